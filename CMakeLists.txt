@@ -12,8 +12,11 @@ set(CUCKOOWALL_SANITIZE "" CACHE STRING "Value of -fsanitize")
 include(GNUInstallDirs)
 include(cmake/Toolchain.cmake)
 include(cmake/Targets.cmake)
+include(cmake/Dpdk.cmake)
+find_package(fmt REQUIRED)
 
 add_subdirectory(core/table)
+add_subdirectory(core/net)
 
 if(CUCKOOWALL_TESTS)
   enable_testing()

@@ -1,0 +1,1 @@
+cuckoowall_library(net SOURCES address.cpp parser.cpp protocol.cpp)
