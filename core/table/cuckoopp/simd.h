@@ -1,0 +1,99 @@
+#pragma once
+
+#include "cuckoopp/simd_portable.h"
+
+#if defined(__x86_64__)
+#include <wmmintrin.h>
+#endif
+
+namespace cuckoopp {
+
+#if defined(__x86_64__)
+
+/// SimdPortable in SSE2 and AES-NI. No other type names an instruction.
+class SimdX86 {
+ public:
+  static LaneMask equal(const Lanes& lanes, uint16_t value) {
+    return to_mask(equal_lanes(lanes, value));
+  }
+
+  static LaneMask within(const Lanes& lanes, uint16_t first, uint16_t count) {
+    return to_mask(lanes_within(lanes, first, count));
+  }
+
+  static LaneMask equal_and_within(const Lanes& tags, uint16_t tag, const Lanes& times,
+                                   uint16_t first, uint16_t count) {
+    return to_mask(_mm_and_si128(equal_lanes(tags, tag), lanes_within(times, first, count)));
+  }
+
+  /// A build for processors that may lack AES-NI asks at run time. The result is the same.
+  template <size_t Size>
+  static uint64_t digest(const void* data, const RoundKeys& keys) {
+#if !defined(__AES__)
+    if (!__builtin_cpu_supports("aes")) return SimdPortable::digest<Size>(data, keys);
+#endif
+    return digest_with_aes<Size>(static_cast<const std::byte*>(data), keys);
+  }
+
+ private:
+  static __m128i load(const void* data) {
+    return _mm_loadu_si128(static_cast<const __m128i*>(data));
+  }
+
+  static __m128i splat(uint16_t value) { return _mm_set1_epi16(static_cast<int16_t>(value)); }
+
+  static __m128i equal_lanes(const Lanes& lanes, uint16_t value) {
+    return _mm_cmpeq_epi16(load(&lanes), splat(value));
+  }
+
+  // SSE2 compares only signed numbers. Moving both sides by half the range makes that unsigned.
+  static __m128i lanes_within(const Lanes& lanes, uint16_t first, uint16_t count) {
+    return _mm_cmplt_epi16(_mm_sub_epi16(load(&lanes), splat(first ^ 0x8000)),
+                           splat(count ^ 0x8000));
+  }
+
+  static LaneMask to_mask(__m128i lanes) {
+    return _mm_movemask_epi8(_mm_packs_epi16(lanes, _mm_setzero_si128()));
+  }
+
+  // Through two words, since a wide load of a buffer that narrower stores just filled stalls.
+  template <size_t Size>
+  static __m128i load_padded(const std::byte* data) {
+    int64_t low = 0;
+    int64_t high = 0;
+    std::memcpy(&low, data, Size < 8 ? Size : 8);
+    if constexpr (Size > 8) std::memcpy(&high, data + 8, Size - 8);
+    return _mm_set_epi64x(high, low);
+  }
+
+  [[gnu::target("aes")]] static __m128i absorb(__m128i state, __m128i block,
+                                               const RoundKeys& keys) {
+    state = _mm_xor_si128(_mm_xor_si128(block, load(&keys[0])), state);
+    state = _mm_aesenc_si128(state, load(&keys[1]));
+    state = _mm_aesenc_si128(state, load(&keys[2]));
+    state = _mm_aesenc_si128(state, load(&keys[3]));
+    return _mm_aesenc_si128(state, load(&keys[4]));
+  }
+
+  template <size_t Size>
+  [[gnu::target("aes")]] static uint64_t digest_with_aes(const std::byte* data,
+                                                         const RoundKeys& keys) {
+    constexpr size_t kTail = Size % 16;
+    __m128i state = _mm_setzero_si128();
+    for (size_t offset = 0; offset + 16 <= Size; offset += 16) {
+      state = absorb(state, load(data + offset), keys);
+    }
+    if constexpr (kTail != 0) state = absorb(state, load_padded<kTail>(data + Size - kTail), keys);
+    return _mm_cvtsi128_si64(state);
+  }
+};
+
+using SimdNative = SimdX86;
+
+#else
+
+using SimdNative = SimdPortable;
+
+#endif
+
+}  // namespace cuckoopp

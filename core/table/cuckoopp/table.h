@@ -1,0 +1,314 @@
+#pragma once
+
+#include <algorithm>
+#include <array>
+#include <cassert>
+#include <type_traits>
+
+#include "cuckoopp/bloom_filter.h"
+#include "cuckoopp/cuckoo_placement.h"
+#include "cuckoopp/hasher.h"
+#include "cuckoopp/lookup.h"
+#include "cuckoopp/region.h"
+#include "cuckoopp/secret.h"
+#include "cuckoopp/simd.h"
+#include "cuckoopp/statistics.h"
+#include "cuckoopp/store.h"
+#include "cuckoopp/sweeper.h"
+#include "cuckoopp/types.h"
+
+namespace cuckoopp {
+
+struct Options {
+  size_t capacity = 0;  ///< Slots, rounded up to a whole bucket. See Table::capacity_for.
+  Secret secret{};
+  int numa_node = -1;  ///< -1: the node that first touches each page.
+  Paging paging = Paging::lazy;
+};
+
+/// To change one choice, derive from this and name that member again.
+struct DefaultPolicy {
+  using Simd = SimdNative;
+  using Placement = CuckooPlacement<BloomFilter>;
+  static constexpr unsigned kWays = 8;
+  static constexpr bool kTimers = false;
+};
+
+struct TimedPolicy : DefaultPolicy {
+  static constexpr bool kTimers = true;
+};
+
+/// A Cuckoo++ hash table (Le Scouarnec, arXiv 1712.09624) of fixed capacity, for one thread.
+///
+/// Keys are hashed and compared as bytes, padding included. Only inserts move entries. A batch has
+/// at most kMaxBatch keys. A `reclaim` hook is called as (const K&, const V&), exactly once for
+/// each entry that expires, and must not use the table.
+template <class K, class V, class Policy = DefaultPolicy>
+class Table {
+  static_assert(std::is_trivially_copyable_v<K> && std::is_trivially_copyable_v<V>);
+  using Store = detail::Store<K, V, Policy>;
+  using Placement = typename Policy::Placement;
+  using Hashes = std::array<Hash, kMaxBatch>;
+
+ public:
+  static constexpr bool kTimers = Policy::kTimers;
+
+  /// Throws std::bad_alloc.
+  explicit Table(const Options& options)
+      : hasher_(options.secret),
+        store_(Store::buckets_for(options.capacity), options.numa_node, options.paging) {}
+
+  static constexpr size_t bytes_for(size_t capacity) {
+    return Store::bytes_for(Store::buckets_for(capacity));
+  }
+
+  /// A capacity that holds this many entries with no practical chance of a failed insert: load
+  /// 0.93, and eight more buckets because small tables fill less evenly.
+  static constexpr size_t capacity_for(size_t entries) { return entries + entries / 13 + 64; }
+
+  /// Includes expired entries that have not been reclaimed.
+  size_t size() const { return store_.size(); }
+  size_t capacity() const { return bucket_count() * Policy::kWays; }
+  size_t bucket_count() const { return store_.bucket_count(); }
+  size_t bytes() const { return Store::bytes_for(bucket_count()); }
+
+  /// Reads every bucket.
+  Statistics statistics() const { return detail::gather_statistics(store_); }
+
+  const K& key(Slot slot) const { return store_.entry(slot).key; }
+  V& value(Slot slot) { return store_.entry(slot).value; }
+  const V& value(Slot slot) const { return store_.entry(slot).value; }
+
+  // Hashing and prefetching, for callers who overlap the table's memory reads with their own work.
+
+  Hash hash(const K& key) const { return hasher_(key, store_.bucket_count()); }
+
+  void hash_batch(const K* keys, size_t count, Hash* hashes) const {
+    for (size_t i = 0; i < count; ++i) hashes[i] = hash(keys[i]);
+  }
+
+  void prefetch(Hash hash) const { detail::prefetch_buckets(store_, hash); }
+
+  /// Once the primary bucket has arrived: fetches what an insert would touch next.
+  void prefetch_for_insert(Hash hash) const {
+    if (const LaneMask free = store_.free(hash.bucket)) {
+      store_.prefetch_entry(detail::first_slot(hash.bucket, free));
+    } else {
+      store_.prefetch_bucket(Placement::secondary(store_, hash));
+    }
+  }
+
+  /// Whether a lookup that fails in the primary bucket goes on to read the secondary.
+  bool reads_secondary(Hash hash) const { return Placement::may_be_guest(store_, hash); }
+
+  // Lookups. Batches return their hits, and give each miss kNoSlot.
+
+  Slot find(const K& key) const { return find(key, hash(key)); }
+
+  Slot find(const K& key, Hash hash) const {
+    return detail::find<detail::Among::live>(store_, key, hash);
+  }
+
+  Mask find_batch(const K* keys, size_t count, Slot* slots) const {
+    assert(count <= kMaxBatch);
+    return find_each(keys, detail::FirstN(count), slots);
+  }
+
+  Mask find_batch(const K* keys, const Hash* hashes, size_t count, Slot* slots) const {
+    assert(count <= kMaxBatch);
+    return find_each(keys, hashes, detail::FirstN(count), slots);
+  }
+
+  /// Positions outside `which` are neither read nor written.
+  Mask find_masked(const K* keys, Mask which, Slot* slots) const {
+    return find_each(keys, SetBits(which), slots);
+  }
+
+  Mask find_masked(const K* keys, const Hash* hashes, Mask which, Slot* slots) const {
+    return find_each(keys, hashes, SetBits(which), slots);
+  }
+
+  /// find_masked that also gives each hit a new lifetime.
+  Mask find_and_refresh(const K* keys, Mask which, Lifetime lifetime, Slot* slots)
+    requires kTimers
+  {
+    const Mask hits = find_masked(keys, which, slots);
+    for (const unsigned i : SetBits(hits)) refresh(slots[i], lifetime);
+    return hits;
+  }
+
+  // Inserts. A batch has the effect of its inserts made one by one, in order.
+
+  Inserted insert(const K& key, const V& value)
+    requires(!kTimers)
+  {
+    return insert(key, hash(key), value);
+  }
+
+  Inserted insert(const K& key, Hash hash, const V& value)
+    requires(!kTimers)
+  {
+    return place(key, hash, value, 0, IgnoreReclaimed{});
+  }
+
+  template <class Reclaim = IgnoreReclaimed>
+    requires kTimers
+  Inserted insert(const K& key, const V& value, Lifetime lifetime, Reclaim&& reclaim = {}) {
+    return place(key, hash(key), value, lifetime, reclaim);
+  }
+
+  template <class Reclaim = IgnoreReclaimed>
+    requires kTimers
+  Inserted insert(const K& key, Hash hash, const V& value, Lifetime lifetime,
+                  Reclaim&& reclaim = {}) {
+    return place(key, hash, value, lifetime, reclaim);
+  }
+
+  InsertedBatch insert_batch(const K* keys, const V* values, Mask which)
+    requires(!kTimers)
+  {
+    return place_each(keys, values, which, 0, IgnoreReclaimed{});
+  }
+
+  template <class Reclaim = IgnoreReclaimed>
+    requires kTimers
+  InsertedBatch insert_batch(const K* keys, const V* values, Mask which, Lifetime lifetime,
+                             Reclaim&& reclaim = {}) {
+    return place_each(keys, values, which, lifetime, reclaim);
+  }
+
+  // Erasing live entries. No hook is called.
+
+  void erase_at(Slot slot) { store_.erase(slot); }
+
+  bool erase(const K& key) {
+    const Slot slot = find(key);
+    if (slot != kNoSlot) erase_at(slot);
+    return slot != kNoSlot;
+  }
+
+  /// Returns the keys erased: of equal keys, the first.
+  Mask erase_batch(const K* keys, Mask which) {
+    std::array<Slot, kMaxBatch> slots;
+    Mask erased = 0;
+    for (const unsigned i : SetBits(find_masked(keys, which, slots.data()))) {
+      if (store_.tag(slots[i]) == 0) continue;
+      erase_at(slots[i]);
+      erased |= Mask{1} << i;
+    }
+    return erased;
+  }
+
+  /// Calls `visit(Slot)`, which may erase that slot, for the live entries of the next `buckets`
+  /// buckets. Returns false at the end. An insert between two calls may move an entry across the
+  /// cursor, so that it is missed or seen twice.
+  bool scan(Cursor& cursor, size_t buckets, auto&& visit) const {
+    const size_t first = std::min(cursor.bucket, bucket_count());
+    cursor.bucket = first + std::min(buckets, bucket_count() - first);
+    store_.for_each_in_use(first, cursor.bucket, [&](uint32_t bucket) {
+      for (const unsigned lane : SetBits(store_.live(bucket))) visit(detail::slot_at(bucket, lane));
+    });
+    return cursor.bucket < bucket_count();
+  }
+
+  // Timers. An entry given lifetime L at tick T is found while now() < T + L. Lifetimes above
+  // kMaxLifetime count as kMaxLifetime.
+
+  uint64_t now() const
+    requires kTimers
+  {
+    return store_.now();
+  }
+
+  Lifetime remaining(Slot slot) const
+    requires kTimers
+  {
+    return store_.remaining(slot);
+  }
+
+  /// May shorten a life. Writes only a change, so that a busy flow's bucket stays clean in cache.
+  void refresh(Slot slot, Lifetime lifetime)
+    requires kTimers
+  {
+    uint16_t& stored = store_.bucket(detail::bucket_of(slot)).expiries[detail::lane_of(slot)];
+    const uint16_t expiry = store_.expiry_after(lifetime);
+    if (stored != expiry) stored = expiry;
+  }
+
+  /// Sets the clock, which starts at 0 and never goes back. Takes constant time, unless no whole
+  /// round of sweep() lies in the last 16,384 ticks: then it sweeps the table itself.
+  template <class Reclaim = IgnoreReclaimed>
+    requires kTimers
+  void advance(uint64_t tick, Reclaim&& reclaim = {}) {
+    sweeper_.advance(store_, tick, reclaim);
+  }
+
+  /// Reclaims the expired entries of the next `buckets` buckets, going round the table.
+  template <class Reclaim = IgnoreReclaimed>
+    requires kTimers
+  void sweep(size_t buckets, Reclaim&& reclaim = {}) {
+    sweeper_.sweep(store_, buckets, reclaim);
+  }
+
+ private:
+  void hash_and_prefetch(const K* keys, auto positions, Hashes& hashes) const {
+    for (const size_t i : positions) {
+      hashes[i] = hash(keys[i]);
+      prefetch(hashes[i]);
+    }
+  }
+
+  Mask find_each(const K* keys, auto positions, Slot* slots) const {
+    Hashes hashes;
+    hash_and_prefetch(keys, positions, hashes);
+    return detail::find_batch(store_, keys, hashes.data(), positions, slots);
+  }
+
+  Mask find_each(const K* keys, const Hash* hashes, auto positions, Slot* slots) const {
+    for (const size_t i : positions) prefetch(hashes[i]);
+    return detail::find_batch(store_, keys, hashes, positions, slots);
+  }
+
+  Inserted place(const K& key, Hash hash, const V& value, Lifetime lifetime, auto&& reclaim) {
+    // Copied first, because the arguments may lie in an entry that is about to move.
+    typename Store::Entry entry{key, value};
+    const Slot old = detail::find<detail::Among::live_or_expired>(store_, key, hash);
+    if (old != kNoSlot) {
+      if (!kTimers || store_.remaining(old) != 0) return {old, false};
+      store_.reclaim(old, reclaim);
+    }
+    Slot slot = kNoSlot;
+    if (const LaneMask free = store_.free(hash.bucket)) {
+      slot = detail::first_slot(hash.bucket, free);
+      store_.reclaim(slot, reclaim);
+    } else {
+      slot = Placement::make_room(store_, hash, reclaim);
+      if (slot == kNoSlot) return {kNoSlot, false};
+    }
+    store_.fill(slot, hash.tag, store_.expiry_after(lifetime), entry);
+    return {slot, true};
+  }
+
+  InsertedBatch place_each(const K* keys, const V* values, Mask which, Lifetime lifetime,
+                           auto&& reclaim) {
+    Hashes hashes;
+    hash_and_prefetch(keys, SetBits(which), hashes);
+    for (const unsigned i : SetBits(which)) prefetch_for_insert(hashes[i]);
+    InsertedBatch result;
+    for (const unsigned i : SetBits(which)) {
+      const Inserted one = place(keys[i], hashes[i], values[i], lifetime, reclaim);
+      result.inserted |= Mask{one.inserted} << i;
+      result.present |= Mask{!one.inserted && one.slot != kNoSlot} << i;
+    }
+    return result;
+  }
+
+  Hasher<typename Policy::Simd> hasher_;
+  Store store_;
+  detail::Sweeper sweeper_;
+};
+
+template <class K, class V>
+using TimedTable = Table<K, V, TimedPolicy>;
+
+}  // namespace cuckoopp
