@@ -1,0 +1,44 @@
+#pragma once
+
+#include <array>
+#include <cstdint>
+#include <vector>
+
+#include "pipeline/verdict.h"
+
+namespace cuckoowall {
+
+// One worker's totals since it started.
+struct Counters {
+  std::array<uint64_t, kVerdictCount> verdicts{};  // `held` and `hand_off` get a second one later
+  std::array<uint64_t, std::size(kDropReasons) + 1> drops{};
+  std::vector<uint64_t> rule_hits;  // new flows, by RuleId. A reload keeps them by name
+  uint64_t flows_created = 0;
+  uint64_t flows_evicted = 0;  // never answered, and ended to make room
+  uint64_t flows_revoked = 0;  // ended by a reload
+  uint64_t mappings_created = 0;
+  uint64_t replies_sent = 0;
+  uint64_t replies_limited = 0;  // not sent, because of the rate limit
+
+  uint64_t& operator[](Verdict verdict) { return verdicts[static_cast<size_t>(verdict)]; }
+  uint64_t operator[](Verdict verdict) const { return verdicts[static_cast<size_t>(verdict)]; }
+  uint64_t& operator[](DropReason reason) { return drops[static_cast<size_t>(reason)]; }
+  uint64_t operator[](DropReason reason) const { return drops[static_cast<size_t>(reason)]; }
+  Counters& operator+=(const Counters& other);
+};
+
+// What one worker holds now. An expired flow is counted until the sweep reaches it.
+struct Usage {
+  uint64_t flows_v4 = 0;
+  uint64_t flows_v6 = 0;
+  uint64_t max_flows_v4 = 0;
+  uint64_t max_flows_v6 = 0;
+  uint64_t hosts = 0;
+  uint64_t mappings = 0;      // each takes one public port
+  uint64_t max_mappings = 0;  // pool addresses x this worker's ports x TCP, UDP and ICMP
+  uint64_t held_fragments = 0;
+
+  Usage& operator+=(const Usage& other);
+};
+
+}  // namespace cuckoowall
