@@ -1,0 +1,1 @@
+cuckoowall_library(events_json SOURCES json.cpp USES net fmt::fmt)
