@@ -1,0 +1,12 @@
+# What every command uses: errors, numbers with units, and the memory that is left.
+cuckoowall_library(cli SOURCES error.cpp memory.cpp units.cpp USES fmt::fmt)
+
+# Loading a rule file for a command.
+if(TARGET config AND TARGET pipeline)
+  cuckoowall_library(cli_rules SOURCES rules.cpp USES cli config pipeline)
+endif()
+
+find_package(CLI11 REQUIRED)
+cuckoowall_library(command_line SOURCES command_line.cpp USES cli CLI11::CLI11)
+target_compile_definitions(command_line PRIVATE CUCKOOWALL_VERSION="${PROJECT_VERSION}")
+target_compile_options(command_line PRIVATE -O1)

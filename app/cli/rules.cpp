@@ -1,0 +1,33 @@
+#include "app/cli/rules.h"
+
+#include <fmt/core.h>
+
+#include "app/cli/error.h"
+#include "app/cli/memory.h"
+#include "app/cli/units.h"
+#include "pipeline/pipeline.h"
+
+namespace cuckoowall {
+
+Loaded load_rules(const std::filesystem::path& file, Purpose purpose) {
+  Loaded loaded = load_config(file, purpose);
+  for (const std::string& line : loaded.warnings) print_message(line);
+  for (const std::string& line : loaded.errors) print_message(line);
+  if (!loaded.config) throw Error::bad_input("");
+  return loaded;
+}
+
+void require_memory(const Policy& policy) {
+  const std::optional<uint64_t> ordinary = available_memory();
+  if (!ordinary) return;
+  const uint64_t available = *ordinary + free_hugepage_memory();
+  const uint64_t needed = Pipeline::bytes_needed(policy);
+  if (needed <= available) return;
+  const SystemConfig& system = policy.config().system;
+  throw Error::bad_input(fmt::format(
+      "max_flows = {} and max_flows_v6 = {} need {} of memory, but only {} is available; "
+      "lower them in [system]",
+      system.max_flows, system.max_flows_v6, format_bytes(needed), format_bytes(available)));
+}
+
+}  // namespace cuckoowall
