@@ -19,6 +19,11 @@ add_subdirectory(core/table)
 add_subdirectory(core/net)
 add_subdirectory(app)
 
+if(CUCKOOWALL_BENCH)
+  add_subdirectory(bench/support)
+  add_subdirectory(bench/table)
+endif()
+
 if(CUCKOOWALL_TESTS)
   enable_testing()
   find_package(GTest REQUIRED)

@@ -1,0 +1,125 @@
+#include "bench/table/race.h"
+
+#include <cuckoopp/region.h>
+#include <cuckoopp/types.h>
+#include <fmt/core.h>
+
+#include <algorithm>
+#include <stdexcept>
+
+#include "bench/support/cores.h"
+#include "bench/support/memory.h"
+#include "bench/support/numbers.h"
+
+namespace cuckoowall::bench {
+namespace {
+
+constexpr size_t kRounds = 11;
+constexpr size_t kRunLength = size_t{1} << 19;
+
+// A table up to this size may be partly in cache, and gets an untimed run to bring it back there.
+constexpr size_t kCacheableBytes = size_t{256} << 20;
+
+// The seconds that the slowest core takes over `timed`.
+double slowest(size_t cores, auto&& untimed, auto&& timed) {
+  std::vector<double> seconds(cores);
+  on_cores(cores, [&](size_t core) {
+    untimed(core);
+    seconds[core] = seconds_of([&] { timed(core); });
+  });
+  return std::ranges::max(seconds);
+}
+
+void look_up_and_check(const Entrant& entrant, size_t core, const Trace& trace) {
+  const Tally found = entrant.tables[core]->look_up(trace.keys);
+  if (found == trace.expected) return;
+  throw std::runtime_error(fmt::format("{} gave wrong answers: {} hits, where {} were due",
+                                       entrant.name, found.hits, trace.expected.hits));
+}
+
+double time_lookups(const Entrant& entrant, double miss_rate, uint64_t seed) {
+  const size_t warm_up_length = entrant.bytes <= kCacheableBytes ? kRunLength : 0;
+  const Trace warm_up = make_trace(entrant.stored, miss_rate, warm_up_length, 2 * seed);
+  const Trace trace = make_trace(entrant.stored, miss_rate, kRunLength, 2 * seed + 1);
+  return slowest(
+      entrant.tables.size(), [&](size_t core) { look_up_and_check(entrant, core, warm_up); },
+      [&](size_t core) { look_up_and_check(entrant, core, trace); });
+}
+
+// Prefetches far enough ahead to keep as many reads in flight as any processor can.
+uint64_t read_lines(const cuckoopp::Region& region, std::span<const uint32_t> lines) {
+  constexpr size_t kAhead = 64;
+  constexpr size_t kWords = cuckoopp::kCacheLine / sizeof(uint64_t);
+  const auto* words = static_cast<const uint64_t*>(region.data());
+  uint64_t sum = 0;
+  for (size_t i = 0; i < lines.size(); ++i) {
+    if (i + kAhead < lines.size()) __builtin_prefetch(words + lines[i + kAhead] * kWords);
+    sum += words[lines[i] * kWords];
+  }
+  return sum;
+}
+
+}  // namespace
+
+Entrant enter(const System& system, size_t capacity, size_t cores, KeyShape shape) {
+  Entrant entrant{.name = std::string(system.name),
+                  .stored = {.shape = shape},
+                  .bytes = system.bytes_for(capacity)};
+  entrant.tables.resize(cores);
+  const double before = huge_page_bytes();
+  on_cores(cores, [&](size_t core) { entrant.tables[core] = system.make(capacity); });
+  entrant.huge_page_share =
+      std::clamp((huge_page_bytes() - before) / (entrant.bytes * cores), 0.0, 1.0);
+  return entrant;
+}
+
+void fill(std::span<Entrant> entrants, size_t entries) {
+  for (bool more = true; more;) {
+    more = false;
+    for (Entrant& entrant : entrants) {
+      KeyRange& stored = entrant.stored;
+      if (stored.size() >= entries) continue;
+      const size_t count = std::min(kRunLength, entries - stored.size());
+      const auto keys = KeyRange{stored.shape, stored.last, stored.last + count}.keys();
+      const auto insert = [&](size_t core) {
+        if (entrant.tables[core]->insert(keys) == count) return;
+        throw std::runtime_error(fmt::format("{} was full before it held {} keys; lower the load",
+                                             entrant.name, stored.size() + count));
+      };
+      entrant.insert_seconds += slowest(entrant.tables.size(), [](size_t) {}, insert);
+      stored.last += count;
+      more = true;
+    }
+  }
+}
+
+std::vector<double> race_lookups(std::span<const Entrant> entrants, double miss_rate) {
+  std::vector<std::vector<double>> samples(entrants.size());
+  for (size_t round = 0; round < kRounds; ++round) {
+    for (size_t i = 0; i < entrants.size(); ++i) {
+      const double seconds = time_lookups(entrants[i], miss_rate, round);
+      samples[i].push_back(entrants[i].tables.size() * kRunLength / seconds / 1e6);
+    }
+  }
+  std::vector<double> rates(entrants.size());
+  std::ranges::transform(samples, rates.begin(), median);
+  return rates;
+}
+
+double random_line_rate(size_t bytes, size_t cores) {
+  std::vector<cuckoopp::Region> regions(cores);
+  on_cores(cores, [&](size_t core) { regions[core] = {bytes, -1, cuckoopp::Paging::eager}; });
+  std::vector<uint32_t> lines(4 * kRunLength);
+  std::vector<double> rates;
+  uint64_t counter = 0;
+  for (size_t round = 0; round < kRounds; ++round) {
+    for (uint32_t& line : lines) line = scramble(++counter) % (bytes / cuckoopp::kCacheLine);
+    const auto read = [&](size_t core) {
+      if (read_lines(regions[core], lines) != 0) throw std::logic_error("fresh memory is not zero");
+    };
+    rates.push_back(cores * lines.size() / slowest(cores, [](size_t) {}, read) / 1e6);
+  }
+  return median(rates);
+}
+
+}  // namespace cuckoowall::bench

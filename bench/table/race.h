@@ -1,0 +1,42 @@
+#pragma once
+
+#include <cstddef>
+#include <memory>
+#include <span>
+#include <string>
+#include <vector>
+
+#include "bench/table/contender.h"
+#include "bench/table/workload.h"
+
+// Timing. Tables take turns in short runs, so that whatever disturbs the machine disturbs them all.
+
+namespace cuckoowall::bench {
+
+/// One system in a race: a table for each core, all holding the same keys.
+struct Entrant {
+  std::string name;
+  std::vector<std::unique_ptr<Contender>> tables;
+  KeyRange stored;
+  size_t bytes = 0;            ///< Of one table.
+  double huge_page_share = 0;  ///< Of those bytes.
+  double insert_seconds = 0;   ///< For all of `stored`.
+
+  /// Millions a second, all cores together, from empty to the present load.
+  double insert_rate() const { return tables.size() * stored.size() / insert_seconds / 1e6; }
+};
+
+Entrant enter(const System& system, size_t capacity, size_t cores, KeyShape shape);
+
+/// Inserts until each table holds `entries` keys. Throws std::runtime_error if one is refused.
+void fill(std::span<Entrant> entrants, size_t entries);
+
+/// Each entrant's median rate in millions a second, all cores together. Throws std::runtime_error
+/// if any run finds other keys or values than it should.
+std::vector<double> race_lookups(std::span<const Entrant> entrants, double miss_rate);
+
+/// Millions of random cache lines a second that `cores` cores can read, from `bytes` each. A miss
+/// needs one line and a hit two, so no table of that size can do better.
+double random_line_rate(size_t bytes, size_t cores);
+
+}  // namespace cuckoowall::bench

@@ -1,0 +1,29 @@
+# shellcheck shell=bash
+# `scripts/bench table [OPTION...]` runs bench_table.
+# `scripts/bench table --plots FOLDER` saves the whole evaluation there, piece by piece, and draws
+# it. Pieces that are already in the folder are kept, so an interrupted run can be resumed.
+
+need build bench
+configure release -DCUCKOOWALL_BENCH=ON
+build release bench_table
+program=$(build_dir release)/bench_table
+
+[[ ${1:-} == --plots ]] || exec "$program" "$@"
+(($# == 2)) || die "--plots takes a folder, and no other option"
+folder=$2
+need plots
+mkdir -p -- "$folder"
+
+# piece NAME OPTION...
+piece() {
+  local file=$folder/$1.json
+  [[ ! -f $file ]] || return 0
+  echo "Measuring $file" >&2
+  "$program" --json "${@:2}" >"$file.part"
+  mv -- "$file.part" "$file"
+}
+
+for capacity in 512K 32M 128M; do piece "speed-$capacity" --capacity "$capacity"; done
+if (($(nproc) > 1)); then piece two-cores --capacity 32M --load 0.8 --cores 2; fi
+for study in placement keys churn; do piece "$study" --study "$study"; done
+/usr/bin/python3 "$ROOT/bench/table/plot.py" "$folder"
