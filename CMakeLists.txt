@@ -17,6 +17,7 @@ find_package(fmt REQUIRED)
 
 add_subdirectory(core/table)
 add_subdirectory(core/net)
+add_subdirectory(config)
 add_subdirectory(app)
 
 if(CUCKOOWALL_BENCH)

@@ -1,6 +1,6 @@
 #pragma once
 
-// A validated rule file. The initial values here are the defaults.
+// A validated rule file. The initial values here are the defaults. Paths are absolute.
 
 #include <bitset>
 #include <chrono>
@@ -101,6 +101,14 @@ struct Rule {
   bool log = false;
 };
 
+// A [set]. Rules hold its `addresses`; the rest says how it was written.
+struct NamedSet {
+  std::string name;
+  AddressSet listed;           // in the rule file
+  std::filesystem::path file;  // empty: none
+  std::shared_ptr<const AddressSet> addresses;
+};
+
 struct Timeouts {
   std::chrono::seconds tcp_opening{240};
   std::chrono::seconds tcp_established{7440};
@@ -126,6 +134,7 @@ struct Config {
   std::vector<Forward> forwards;  // these two only with `nat`
   std::vector<Static> statics;
   FirewallConfig firewall;
+  std::vector<NamedSet> sets;
   std::vector<Rule> rules;
   Timeouts timeouts;
   LogConfig log;

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <filesystem>
+#include <functional>
 #include <memory>
 #include <string>
 #include <string_view>
@@ -24,5 +25,12 @@ Loaded load_config(const std::filesystem::path& file, Purpose purpose);
 
 // The same for bytes already read. `file` names them in messages and locates set files.
 Loaded parse_config(std::string_view bytes, const std::filesystem::path& file, Purpose purpose);
+
+// Gives a set file's bytes, or throws FileError.
+using SetFileReader = std::function<std::string(const std::filesystem::path&)>;
+
+// The same again, with set files that come from somewhere other than the file system.
+Loaded parse_config(std::string_view bytes, const std::filesystem::path& file, Purpose purpose,
+                    const SetFileReader& read_set_file);
 
 }  // namespace cuckoowall

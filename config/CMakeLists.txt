@@ -1,0 +1,6 @@
+cuckoowall_library(config
+  SOURCES draft.cpp fields.cpp finish_nat.cpp finish_rules.cpp finish_sets.cpp finish_sides.cpp
+          finish_system.cpp ini.cpp line.cpp load.cpp print.cpp reader.cpp report.cpp restart.cpp
+          settings.cpp text.cpp text_file.cpp values.cpp
+  USES net fmt::fmt)
+target_compile_options(config PRIVATE -Wno-sign-compare)  # SortedIndex<uint16_t>

@@ -1,0 +1,47 @@
+#include "config/draft.h"
+
+#include <algorithm>
+#include <utility>
+
+namespace cuckoowall {
+
+void Origin::record(const Key& key) {
+  std::erase_if(keys_, [&](const Key& old) { return old.name == key.name; });
+  keys_.push_back(key);
+}
+
+const Origin::Key* Origin::find(std::string_view key) const {
+  const auto found = std::ranges::find(keys_, key, &Key::name);
+  return found == keys_.end() ? nullptr : &*found;
+}
+
+bool Origin::is_set(std::string_view key) const {
+  const Key* found = find(key);
+  return found != nullptr && found->state == State::set;
+}
+
+bool Origin::is_faulty(std::string_view key) const {
+  const Key* found = find(key);
+  return found != nullptr && found->state >= State::faulty;
+}
+
+bool Origin::is_sound() const {
+  return std::ranges::all_of(keys_, [](const Key& key) { return key.state < State::faulty; });
+}
+
+uint32_t Origin::line(std::string_view key) const {
+  const Key* found = find(key);
+  return found == nullptr ? line_ : found->line;
+}
+
+void AddressList::add(const Range<Address>& range) {
+  if (range.first.family() == Family::ipv4) {
+    v4_.push_back({range.first.v4().number(), range.last.v4().number()});
+  } else {
+    v6_.push_back({range.first.number(), range.last.number()});
+  }
+}
+
+AddressSet AddressList::to_set() && { return {RangeSet(std::move(v4_)), RangeSet(std::move(v6_))}; }
+
+}  // namespace cuckoowall

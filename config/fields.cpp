@@ -1,0 +1,315 @@
+#include "config/fields.h"
+
+#include <fmt/core.h>
+
+#include <algorithm>
+#include <span>
+
+#include "config/limits.h"
+#include "config/text.h"
+#include "config/values.h"
+
+namespace cuckoowall {
+namespace {
+
+// Each in the order of its enum.
+constexpr std::string_view kActions[] = {"allow", "drop", "reject"};
+constexpr std::string_view kFilterings[] = {"address-and-port", "address", "endpoint-independent"};
+constexpr std::string_view kDirections[] = {"outbound", "inbound"};
+
+// ICMPv6 types below this one are errors, which never meet a rule. So a number names one family.
+constexpr size_t kFirstIcmpv6Query = 128;
+
+struct IcmpName {
+  std::string_view name;
+  uint8_t v4;
+  std::optional<uint8_t> v6;
+};
+
+constexpr IcmpName kIcmpNames[] = {{"echo-request", 8, 128},       {"echo-reply", 0, 129},
+                                   {"timestamp-request", 13},      {"timestamp-reply", 14},
+                                   {"destination-unreachable", 3}, {"time-exceeded", 11}};
+
+constexpr size_t bit_of(Protocol protocol) { return static_cast<size_t>(protocol); }
+
+size_t parse_choice(std::string_view text, std::span<const std::string_view> words,
+                    std::string_view what) {
+  const auto found = std::ranges::find(words, lower_case(text));
+  if (found != words.end()) return static_cast<size_t>(found - words.begin());
+  throw ValueError(text, fmt::format("is not {}{}", what, suggest(text, words)));
+}
+
+void append_item(std::string& list, std::string_view item) {
+  if (!list.empty() && !item.empty()) list += ", ";
+  list += item;
+}
+
+// Numbers in their given order, with each run as a range.
+template <class Item, class Number>
+std::vector<Range<uint32_t>> runs_of(const std::vector<Item>& items, Number number_of) {
+  std::vector<Range<uint32_t>> runs;
+  for (const Item& item : items) {
+    const uint32_t number = number_of(item);
+    if (runs.empty() || runs.back().last + 1 != number) runs.push_back({number, number});
+    runs.back().last = number;
+  }
+  return runs;
+}
+
+}  // namespace
+
+Action parse_action(std::string_view text) {
+  return static_cast<Action>(parse_choice(text, kActions, "an action"));
+}
+
+Filtering parse_filtering(std::string_view text) {
+  return static_cast<Filtering>(parse_choice(text, kFilterings, "a kind of filtering"));
+}
+
+Side parse_direction(std::string_view text) {
+  return static_cast<Side>(parse_choice(text, kDirections, "a direction"));
+}
+
+std::string format_action(Action action) {
+  return std::string(kActions[static_cast<size_t>(action)]);
+}
+
+std::string format_filtering(Filtering filtering) {
+  return std::string(kFilterings[static_cast<size_t>(filtering)]);
+}
+
+std::filesystem::path parse_path(std::string_view text, const Draft& draft) {
+  constexpr size_t kLongestPath = 4095;
+  if (text.size() > kLongestPath) throw ValueError(text, "is too long for a path");
+  if (text.starts_with('~')) throw ValueError(text, "starts with ~; write the path in full");
+  if (text.ends_with('/')) throw ValueError(text, "is a directory; name a file in it");
+  return draft.folder / text;
+}
+
+Endpoint parse_service(std::string_view text) {
+  const Endpoint endpoint = parse_endpoint(text);
+  if (endpoint.port == 0) throw ValueError(text, "needs a port from 1 to 65535");
+  return endpoint;
+}
+
+Ipv4 parse_nat_address(std::string_view text) {
+  const Ipv4 address = parse_ipv4(text.ends_with("/32") ? text.substr(0, text.size() - 3) : text);
+  if (!address.is_routable()) throw ValueError(text, "is not a routable unicast address");
+  return address;
+}
+
+PortRange parse_nat_ports(std::string_view text) {
+  const PortRange ports = parse_port_range(text);
+  if (ports.first == 0) throw ValueError(text, "includes port 0, which cannot be used");
+  return ports;
+}
+
+void parse_forward_end(std::string_view text, Ipv4& address, PortRange& ports) {
+  const size_t colon = text.rfind(':');
+  if (colon != text.find(':')) throw ValueError(text, "is not IPv4, and NAT is IPv4 only");
+  if (colon == std::string_view::npos || colon == 0 || colon + 1 == text.size()) {
+    throw ValueError(text,
+                     "needs an address and a port or port range, such as 192.0.2.1:443; to map a "
+                     "whole address, use a [static]");
+  }
+  address = parse_nat_address(trimmed(text.substr(0, colon)));
+  ports = parse_nat_ports(trimmed(text.substr(colon + 1)));
+}
+
+void add_cores(std::string_view text, std::vector<uint32_t>& cores) {
+  const Range<uint16_t> range = parse_number_range(text, {0, kMaxCore});
+  for (uint32_t core = range.first; core <= range.last; ++core) {
+    if (std::ranges::count(cores, core) != 0) {
+      throw ValueError(text, fmt::format("names core {} a second time", core));
+    }
+    cores.push_back(core);
+  }
+}
+
+void add_side_address(std::string_view text, SideConfig& side) {
+  const Prefix prefix = parse_prefix(text);
+  const Address& address = prefix.address;
+  const bool is_v4 = address.family() == Family::ipv4;
+  if (address.number() == 0 || visit_address(address, [](auto ip) { return ip.is_multicast(); })) {
+    throw ValueError(text, "is not a unicast address");
+  }
+  if (prefix.length == 0) throw ValueError(text, "would make the whole Internet its subnet");
+  // RFC 3021: both addresses of a /31 are hosts.
+  if (is_v4 && prefix.length < 31 && (address == prefix.first() || address == prefix.last())) {
+    throw ValueError(
+        text,
+        fmt::format("is the subnet's {} address; give the box's own, such as {}",
+                    address == prefix.first() ? "network" : "broadcast",
+                    to_string(Prefix{Ipv4::of(prefix.first().v4().number() + 1), prefix.length})));
+  }
+  if (std::ranges::count(side.addresses, address, &Prefix::address) != 0) {
+    throw ValueError(text, "is listed twice");
+  }
+  if (side.addresses.size() == kMaxSideAddresses) {
+    throw ValueError(text, fmt::format("is past the limit of {} addresses", kMaxSideAddresses));
+  }
+  side.addresses.push_back(prefix);
+}
+
+void add_gateway(std::string_view text, SideConfig& side) {
+  const Address address = parse_address(text);
+  const bool is_v4 = address.family() == Family::ipv4;
+  if (is_v4 ? side.gateway_v4.has_value() : side.gateway_v6.has_value()) {
+    throw ValueError(text, "is a second gateway; give one for each IP version");
+  }
+  if (is_v4) {
+    side.gateway_v4 = address.v4();
+  } else {
+    side.gateway_v6 = address.v6();
+  }
+}
+
+void add_pool(std::string_view text, Draft& draft) {
+  const Range<Address> range = parse_address_range(text);
+  if (range.first.family() != Family::ipv4) throw ValueError(text, "is IPv6, and NAT is IPv4 only");
+  if (range.last.number() - range.first.number() >= kMaxPoolAddresses) {
+    throw ValueError(text,
+                     fmt::format("is more than the limit of {} addresses", kMaxPoolAddresses));
+  }
+  // No unroutable block is small enough to lie between two routable ends.
+  if (!range.first.v4().is_routable() || !range.last.v4().is_routable()) {
+    throw ValueError(text, "is not routable unicast");
+  }
+  draft.pool.push_back({range.first.v4().number(), range.last.v4().number()});
+}
+
+void add_forward_protocol(std::string_view text, std::bitset<256>& protocols) {
+  const Protocol protocol = parse_protocol_name(text);
+  if (protocol != Protocol::tcp && protocol != Protocol::udp) {
+    throw ValueError(text, "has no ports to forward; use tcp or udp, or a [static]");
+  }
+  protocols.set(bit_of(protocol));
+}
+
+void add_rule_protocol(std::string_view text, std::bitset<256>& protocols) {
+  protocols.set(bit_of(parse_protocol_name(text)));
+  if (lower_case(text) == "icmp") protocols.set(bit_of(Protocol::icmpv6));
+}
+
+void add_icmp_type(std::string_view text, Rule& rule) {
+  if (is_digit(text.front())) {
+    const Range<uint16_t> types = parse_number_range(text, {0, 255});
+    for (size_t type = types.first; type <= types.last; ++type) {
+      (type < kFirstIcmpv6Query ? rule.icmp_types : rule.icmpv6_types).set(type);
+    }
+    return;
+  }
+  std::vector<std::string_view> names;
+  for (const IcmpName& known : kIcmpNames) names.push_back(known.name);
+  const IcmpName& type = kIcmpNames[parse_choice(text, names, "an ICMP type")];
+  rule.icmp_types.set(type.v4);
+  if (type.v6) rule.icmpv6_types.set(*type.v6);
+}
+
+void add_match(std::string_view text, uint32_t line, MatchDraft& match) {
+  if (text.starts_with('@')) {
+    match.sets.push_back({std::string(text.substr(1)), line});
+  } else if (is_letter(text.front()) && text.find_first_of(".:") == std::string_view::npos) {
+    throw ValueError(text, "is not an address; write @NAME for a set");
+  } else {
+    match.listed.add(parse_address_range(text));
+  }
+}
+
+void add_addresses(std::string_view text, AddressList& list) {
+  if (text.starts_with('@')) throw ValueError(text, "is a set, and only rules can use sets");
+  list.add(parse_address_range(text));
+}
+
+std::string format_cores(const std::vector<uint32_t>& cores) {
+  std::string list;
+  for (const auto& [first, last] : runs_of(cores, [](uint32_t core) { return core; })) {
+    append_item(list,
+                format_range(Range{static_cast<uint16_t>(first), static_cast<uint16_t>(last)}));
+  }
+  return list;
+}
+
+std::string format_side_addresses(const SideConfig& side) {
+  std::string list;
+  for (const Prefix& prefix : side.addresses) append_item(list, to_string(prefix));
+  return list;
+}
+
+std::string format_gateways(const SideConfig& side) {
+  std::string list;
+  if (side.gateway_v4) append_item(list, to_string(*side.gateway_v4));
+  if (side.gateway_v6) append_item(list, to_string(*side.gateway_v6));
+  return list;
+}
+
+std::string format_pool(const std::vector<Ipv4>& pool) {
+  std::string list;
+  for (const auto& [first, last] : runs_of(pool, [](Ipv4 address) { return address.number(); })) {
+    append_item(list, format_range(Range<Address>{Ipv4::of(first), Ipv4::of(last)}));
+  }
+  return list;
+}
+
+std::string format_forward_protocols(const SectionView& view) {
+  std::string list;
+  for (const Forward& forward : std::span(view.config.forwards).subspan(view.index)) {
+    if (forward.name != view.forward().name) break;
+    append_item(list, to_string(forward.protocol));
+  }
+  return list;
+}
+
+std::string format_forward_end(Ipv4 address, PortRange ports) {
+  return to_string(address) + ':' + format_range(ports);
+}
+
+std::string format_protocols(std::bitset<256> protocols) {
+  std::string list;
+  if (protocols.test(bit_of(Protocol::icmp))) {
+    list = protocols.test(bit_of(Protocol::icmpv6)) ? "icmp" : "1";
+    protocols.reset(bit_of(Protocol::icmp)).reset(bit_of(Protocol::icmpv6));
+  }
+  for (size_t number = 0; number < protocols.size(); ++number) {
+    if (protocols.test(number)) append_item(list, to_string(static_cast<Protocol>(number)));
+  }
+  return list;
+}
+
+std::string format_icmp_types(const Rule& rule) {
+  std::string list;
+  const std::bitset<256> types = rule.icmp_types | rule.icmpv6_types;
+  for (size_t type = 0; type < types.size(); ++type) {
+    if (types.test(type)) append_item(list, std::to_string(type));
+  }
+  return list;
+}
+
+std::string format_match(const AddressMatch& match, const SectionView& view) {
+  std::string list;
+  for (const auto& set : match) {
+    const auto named = view.set_names->find(set.get());
+    append_item(list, named == view.set_names->end() ? format_addresses(*set)
+                                                     : fmt::format("@{}", named->second));
+  }
+  return list;
+}
+
+std::string format_addresses(const AddressSet& set) {
+  std::string list;
+  for (const auto& [first, last] : set.v4.ranges()) {
+    append_item(list, format_range(Range<Address>{Ipv4::of(first), Ipv4::of(last)}));
+  }
+  for (const auto& [first, last] : set.v6.ranges()) {
+    append_item(list, format_range(Range<Address>{Ipv6::of(first), Ipv6::of(last)}));
+  }
+  return list;
+}
+
+std::string format_ports(const PortSet& ports) {
+  std::string list;
+  for (const PortRange& range : ports.ranges()) append_item(list, format_range(range));
+  return list;
+}
+
+}  // namespace cuckoowall

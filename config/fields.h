@@ -1,0 +1,54 @@
+#pragma once
+
+// Reading and printing the values that only the rule file has. Parsers throw ValueError.
+
+#include <bitset>
+#include <cstdint>
+#include <filesystem>
+#include <optional>
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "config/config.h"
+#include "config/draft.h"
+#include "config/settings.h"
+
+namespace cuckoowall {
+
+Action parse_action(std::string_view text);
+Filtering parse_filtering(std::string_view text);
+Side parse_direction(std::string_view text);
+std::string format_action(Action action);
+std::string format_filtering(Filtering filtering);
+
+std::filesystem::path parse_path(std::string_view text, const Draft& draft);
+Endpoint parse_service(std::string_view text);
+Ipv4 parse_nat_address(std::string_view text);
+PortRange parse_nat_ports(std::string_view text);
+void parse_forward_end(std::string_view text, Ipv4& address, PortRange& ports);
+
+// Each of these adds one item of a list.
+void add_cores(std::string_view text, std::vector<uint32_t>& cores);
+void add_side_address(std::string_view text, SideConfig& side);
+void add_gateway(std::string_view text, SideConfig& side);
+void add_pool(std::string_view text, Draft& draft);
+void add_forward_protocol(std::string_view text, std::bitset<256>& protocols);
+void add_rule_protocol(std::string_view text, std::bitset<256>& protocols);
+void add_icmp_type(std::string_view text, Rule& rule);
+void add_match(std::string_view text, uint32_t line, MatchDraft& match);
+void add_addresses(std::string_view text, AddressList& list);
+
+std::string format_cores(const std::vector<uint32_t>& cores);
+std::string format_side_addresses(const SideConfig& side);
+std::string format_gateways(const SideConfig& side);
+std::string format_pool(const std::vector<Ipv4>& pool);
+std::string format_forward_protocols(const SectionView& view);
+std::string format_forward_end(Ipv4 address, PortRange ports);
+std::string format_protocols(std::bitset<256> protocols);
+std::string format_icmp_types(const Rule& rule);
+std::string format_match(const AddressMatch& match, const SectionView& view);
+std::string format_addresses(const AddressSet& set);
+std::string format_ports(const PortSet& ports);
+
+}  // namespace cuckoowall

@@ -1,0 +1,53 @@
+#pragma once
+
+#include <cstdint>
+#include <filesystem>
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "config/load.h"
+
+namespace cuckoowall {
+
+// Collects a rule file's errors and warnings, to give them all at once and in file order.
+class Report {
+ public:
+  Report(const std::filesystem::path& file, Purpose purpose);
+
+  // Lines count from 1. Line 0 stands for the whole file.
+  void error(uint32_t line, std::string_view what);
+  void warning(uint32_t line, std::string_view what);
+
+  // For a fault that matters only live: `run` refuses it, `check` warns and `replay` ignores it.
+  void live_error(uint32_t line, std::string_view what);
+
+  // For a fault in another file, which the rule file names at `named_at`.
+  void error_in(const std::filesystem::path& file, uint32_t line, uint32_t named_at,
+                std::string_view what);
+
+  Purpose purpose() const { return purpose_; }
+  bool has_errors() const { return !errors_.empty(); }
+
+  // Whether there are so many errors that looking for more helps nobody.
+  bool is_full() const;
+
+  // Fills in the errors and warnings.
+  void move_to(Loaded& loaded);
+
+ private:
+  struct Message {
+    uint32_t line;
+    std::string text;
+  };
+
+  static void add(std::vector<Message>& messages, uint32_t line, std::string text);
+  std::vector<std::string> in_order(std::vector<Message> messages, std::string_view if_full) const;
+
+  std::string file_;
+  Purpose purpose_;
+  std::vector<Message> errors_;
+  std::vector<Message> warnings_;
+};
+
+}  // namespace cuckoowall

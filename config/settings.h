@@ -1,0 +1,78 @@
+#pragma once
+
+// The one table of sections and keys. The reader, its suggestions, `check --print` and the list of
+// what a reload cannot change are all driven by it.
+
+#include <cstddef>
+#include <cstdint>
+#include <span>
+#include <string>
+#include <string_view>
+#include <unordered_map>
+
+#include "config/config.h"
+#include "config/draft.h"
+
+namespace cuckoowall {
+
+// One section of a Config, to be printed.
+struct SectionView {
+  using SetNames = std::unordered_map<const AddressSet*, std::string_view>;
+
+  const Config& config;
+  size_t index = 0;  // which side, forward, static, set or rule
+  const SetNames* set_names = nullptr;
+
+  const SideConfig& side() const { return config.sides.values[index]; }
+  const Forward& forward() const { return config.forwards[index]; }
+  const Static& mapping() const { return config.statics[index]; }
+  const NamedSet& set() const { return config.sets[index]; }
+  const Rule& rule() const { return config.rules[index]; }
+};
+
+struct Setting {
+  enum class Shape : uint8_t { word, text, list };  // text is a path or a device: any characters
+  enum Trait : uint8_t { required = 1, needs_restart = 2, router_only = 4 };
+
+  std::string_view key;
+  Shape shape;
+  std::string_view unset;  // the word, if any, that is the same as leaving the key out
+  uint8_t traits;
+  void (*parse)(Draft&, std::string_view);   // is given each item of a list; throws ValueError
+  std::string (*print)(const SectionView&);  // empty if the key is not set
+
+  bool has(Trait trait) const { return (traits & trait) != 0; }
+};
+
+enum class SectionKind : uint8_t {
+  system,
+  inside,
+  outside,
+  nat,
+  forward,
+  static_nat,
+  firewall,
+  set,
+  rule,
+  timeouts,
+  log,
+  metrics,
+};
+
+struct Section {
+  enum class Naming : uint8_t { single, named };
+
+  SectionKind kind;
+  std::string_view word;
+  Naming naming;
+  std::span<const Setting> settings;
+
+  const Setting* find(std::string_view key) const;
+};
+
+// In the order in which they are printed.
+std::span<const Section> all_sections();
+
+const Section& section_of(SectionKind kind);
+
+}  // namespace cuckoowall

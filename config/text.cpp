@@ -1,0 +1,182 @@
+#include "config/text.h"
+
+#include <fmt/core.h>
+
+#include <algorithm>
+#include <bit>
+#include <cstdint>
+#include <numeric>
+#include <utility>
+
+namespace cuckoowall {
+namespace {
+
+constexpr std::string_view kWideBlanks[] = {"\u00a0", "\u2009", "\u200b",
+                                            "\u202f", "\u3000", "\ufeff"};
+
+// Other firewalls' words for ours.
+constexpr std::pair<std::string_view, std::string_view> kSynonyms[] = {
+    {"accept", "allow"},
+    {"permit", "allow"},
+    {"pass", "allow"},
+    {"deny", "drop"},
+    {"block", "drop"},
+    {"in", "inbound"},
+    {"ingress", "inbound"},
+    {"egress", "outbound"},
+    {"src", "source"},
+    {"from", "source"},
+    {"dst", "destination"},
+    {"to", "destination"},
+    {"port", "destination_port"},
+    {"ports", "destination_port"},
+    {"dport", "destination_port"},
+    {"dst_port", "destination_port"},
+    {"dest_port", "destination_port"},
+    {"sport", "source_port"},
+    {"src_port", "source_port"},
+    {"lan", "inside"},
+    {"wan", "outside"},
+    {"interface", "device"},
+    {"ip", "address"},
+    {"subnet", "networks"},
+    {"ping", "echo-request"},
+    {"full-cone", "endpoint-independent"},
+};
+
+bool is_ascii(char c) { return static_cast<uint8_t>(c) < 0x80; }
+
+size_t trailing_blank_length(std::string_view text) {
+  if (text.empty()) return 0;
+  if (is_ascii(text.back())) return blank_length(text.substr(text.size() - 1));
+  for (const std::string_view blank : kWideBlanks) {
+    if (text.ends_with(blank)) return blank.size();
+  }
+  return 0;
+}
+
+// The length of the printable character that `text` starts with, or 0 (RFC 3629 section 3).
+size_t printable_length(std::string_view text) {
+  const auto lead = static_cast<uint8_t>(text.front());
+  if (lead < 0x80) return (lead >= ' ' && lead != 0x7f) || lead == '\t' ? 1 : 0;
+  const auto length = static_cast<size_t>(std::countl_one(lead));
+  if (length < 2 || length > 4 || length > text.size()) return 0;
+  uint32_t code = lead & (0x7fU >> length);
+  for (const char next : text.substr(1, length - 1)) {
+    if ((next & 0xc0) != 0x80) return 0;
+    code = code << 6 | (next & 0x3f);
+  }
+  constexpr uint32_t kLeast[] = {0xa0, 0x800, 0x10000};  // U+0080 to U+009F are controls
+  const bool is_surrogate = code >= 0xd800 && code <= 0xdfff;
+  return code >= kLeast[length - 2] && code <= 0x10ffff && !is_surrogate ? length : 0;
+}
+
+// Insertions, deletions, substitutions and swaps of neighbours.
+size_t edit_distance(std::string_view a, std::string_view b) {
+  std::vector<size_t> before_last(b.size() + 1), last(b.size() + 1), row(b.size() + 1);
+  std::iota(last.begin(), last.end(), 0);
+  for (size_t i = 1; i <= a.size(); ++i) {
+    row[0] = i;
+    for (size_t j = 1; j <= b.size(); ++j) {
+      row[j] = std::min({last[j] + 1, row[j - 1] + 1, last[j - 1] + (a[i - 1] != b[j - 1])});
+      if (i > 1 && j > 1 && a[i - 1] == b[j - 2] && a[i - 2] == b[j - 1]) {
+        row[j] = std::min(row[j], before_last[j - 2] + 1);
+      }
+    }
+    before_last.swap(last);
+    last.swap(row);
+  }
+  return last.back();
+}
+
+}  // namespace
+
+size_t blank_length(std::string_view text) {
+  if (text.empty()) return 0;
+  if (is_ascii(text[0])) return text[0] == ' ' || text[0] == '\t' || text[0] == '\f' ? 1 : 0;
+  for (const std::string_view blank : kWideBlanks) {
+    if (text.starts_with(blank)) return blank.size();
+  }
+  return 0;
+}
+
+std::string_view trimmed(std::string_view text) {
+  while (const size_t length = blank_length(text)) text.remove_prefix(length);
+  while (const size_t length = trailing_blank_length(text)) text.remove_suffix(length);
+  return text;
+}
+
+std::string lower_case(std::string_view text) {
+  std::string lower(text);
+  for (char& c : lower) c = c >= 'A' && c <= 'Z' ? static_cast<char>(c - 'A' + 'a') : c;
+  return lower;
+}
+
+std::string_view take_line(std::string_view& text) {
+  const std::string_view line(text.begin(), std::find_if(text.begin(), text.end(), [](char c) {
+                                return c == '\n' || c == '\r';
+                              }));
+  text.remove_prefix(line.size());
+  if (!text.empty()) text.remove_prefix(text.starts_with("\r\n") ? 2 : 1);
+  return line;
+}
+
+bool is_printable(std::string_view text) {
+  while (!text.empty()) {
+    const size_t length = printable_length(text);
+    if (length == 0) return false;
+    text.remove_prefix(length);
+  }
+  return true;
+}
+
+std::string escaped(std::string_view text) {
+  std::string safe;
+  while (!text.empty()) {
+    const size_t length = printable_length(text);
+    safe += length != 0 ? std::string(text.substr(0, length))
+                        : fmt::format("\\x{:02x}", static_cast<uint8_t>(text.front()));
+    text.remove_prefix(std::max<size_t>(length, 1));
+  }
+  return safe;
+}
+
+std::string in_quotes(std::string_view text) {
+  constexpr size_t kShown = 100;
+  return fmt::format("'{}{}'", escaped(text.substr(0, kShown)), text.size() > kShown ? "..." : "");
+}
+
+std::string_view closest_word(std::string_view typed, std::span<const std::string_view> words) {
+  constexpr size_t kLongestWord = 64;
+  const std::string word = lower_case(typed.substr(0, kLongestWord));
+  for (const auto& [theirs, ours] : kSynonyms) {
+    if (theirs == word && std::ranges::find(words, ours) != words.end()) return ours;
+  }
+  std::string_view best;
+  size_t best_distance = word.size() < 3 ? 1 : 2 + word.size() / 6;
+  for (const std::string_view candidate : words) {
+    if (const size_t distance = edit_distance(word, candidate); distance < best_distance) {
+      best = candidate;
+      best_distance = distance;
+    }
+  }
+  if (!best.empty() || word.size() < 3) return best;
+  const auto longer = std::ranges::find_if(words, [&](auto w) { return w.starts_with(word); });
+  return longer == words.end() ? std::string_view{} : *longer;
+}
+
+std::string one_of(std::span<const std::string_view> words) {
+  std::string text;
+  for (size_t i = 0; i < words.size(); ++i) {
+    if (i != 0) text += i + 1 == words.size() ? " or " : ", ";
+    text += words[i];
+  }
+  return text;
+}
+
+std::string suggest(std::string_view typed, std::span<const std::string_view> words) {
+  const std::string_view word = closest_word(typed, words);
+  return word.empty() ? "; use " + one_of(words) : fmt::format("; did you mean {}?", word);
+}
+
+}  // namespace cuckoowall
