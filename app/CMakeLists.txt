@@ -1,4 +1,5 @@
 add_subdirectory(cli)
+add_subdirectory(capture)
 add_subdirectory(dpdk)
 add_subdirectory(events)
 

@@ -7,6 +7,6 @@ if(TARGET config AND TARGET pipeline)
 endif()
 
 find_package(CLI11 REQUIRED)
-cuckoowall_library(command_line SOURCES command_line.cpp USES cli CLI11::CLI11)
+cuckoowall_library(command_line SOURCES command_line.cpp USES cli config CLI11::CLI11)
 target_compile_definitions(command_line PRIVATE CUCKOOWALL_VERSION="${PROJECT_VERSION}")
 target_compile_options(command_line PRIVATE -O1)

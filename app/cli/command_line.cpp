@@ -11,7 +11,7 @@
 #include <cstdio>
 #include <new>
 
-#include "app/cli/units.h"
+#include "config/values.h"
 
 namespace cuckoowall {
 namespace {
@@ -51,10 +51,11 @@ class Parser final : public Arguments {
   void number(const char* names, Bounds bounds, std::optional<uint64_t>& value,
               const char* help) override {
     add(names, "N", help, [names, bounds, &value](const std::string& text) {
-      value = parse_count(text);
-      if (value && bounds.min <= *value && *value <= bounds.max) return;
-      throw Error::bad_input(fmt::format("{} takes a whole number from {} to {}, not '{}'", names,
-                                         bounds.min, bounds.max, text));
+      try {
+        value = parse_count(text, {bounds.min, bounds.max});
+      } catch (const ValueError& error) {
+        throw Error::bad_input(fmt::format("{}: {}", names, error.what()));
+      }
     });
   }
 

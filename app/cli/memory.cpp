@@ -41,39 +41,46 @@ std::optional<uint64_t> least(std::optional<uint64_t> a, std::optional<uint64_t>
   return !a || (b && *b < *a) ? b : a;
 }
 
+std::optional<uint64_t> limit_of_group(const fs::path& group, const CgroupFiles& files) {
+  return read_number(std::ifstream(group / files.limit));  // "max" is none
+}
+
 std::optional<uint64_t> room_in_group(const fs::path& group, const CgroupFiles& files) {
-  const auto limit = read_number(std::ifstream(group / files.limit));  // "max" is none
+  const auto limit = limit_of_group(group, files);
   if (!limit) return std::nullopt;
   const uint64_t usage = read_number(std::ifstream(group / files.usage)).value_or(0);
   const uint64_t cache = read_field(group / "memory.stat", files.cache_key).value_or(0);
   return *limit - std::min(*limit, usage - std::min(usage, cache));
 }
 
-// `line` is one of /proc/self/cgroup: "ID:CONTROLLERS:PATH".
-std::optional<uint64_t> room_in_hierarchy(const fs::path& root, const std::string& line) {
-  const bool is_v2 = line.starts_with("0::");
-  if (!is_v2 && line.find(":memory:") == std::string::npos) return std::nullopt;
-  const CgroupFiles& files = is_v2 ? kCgroupV2 : kCgroupV1;
-
-  fs::path group = root / files.mount;
-  std::optional<uint64_t> room = room_in_group(group, files);
-  const fs::path path = line.substr(line.find(':', line.find(':') + 1) + 1);
-  for (const fs::path& name : path.relative_path()) {
-    room = least(room, room_in_group(group /= name, files));
+// The least of a field of /proc/meminfo and of `measure` for each group above this process.
+std::optional<uint64_t> tightest(const fs::path& root, std::string_view meminfo_key,
+                                 decltype(room_in_group) measure) {
+  std::optional<uint64_t> bytes = read_field(root / "proc/meminfo", meminfo_key);
+  if (bytes) *bytes *= 1024;
+  std::ifstream groups(root / "proc/self/cgroup");
+  for (std::string line; std::getline(groups, line);) {  // ID:CONTROLLERS:PATH
+    const bool is_v2 = line.starts_with("0::");
+    if (!is_v2 && line.find(":memory:") == std::string::npos) continue;
+    const CgroupFiles& files = is_v2 ? kCgroupV2 : kCgroupV1;
+    fs::path group = root / files.mount;
+    bytes = least(bytes, measure(group, files));
+    const fs::path path = line.substr(line.find(':', line.find(':') + 1) + 1);
+    for (const fs::path& name : path.relative_path()) {
+      bytes = least(bytes, measure(group /= name, files));
+    }
   }
-  return room;
+  return bytes;
 }
 
 }  // namespace
 
 std::optional<uint64_t> available_memory(const fs::path& root) {
-  std::optional<uint64_t> room = read_field(root / "proc/meminfo", "MemAvailable:");
-  if (room) *room *= 1024;
-  std::ifstream groups(root / "proc/self/cgroup");
-  for (std::string line; std::getline(groups, line);) {
-    room = least(room, room_in_hierarchy(root, line));
-  }
-  return room;
+  return tightest(root, "MemAvailable:", room_in_group);
+}
+
+std::optional<uint64_t> total_memory(const fs::path& root) {
+  return tightest(root, "MemTotal:", limit_of_group);
 }
 
 uint64_t free_hugepage_memory(const fs::path& root) {

@@ -10,6 +10,9 @@ namespace cuckoowall {
 // what each control group above the process has left. `root` is where /proc and /sys are found.
 std::optional<uint64_t> available_memory(const std::filesystem::path& root = "/");
 
+// The same if nothing else were running.
+std::optional<uint64_t> total_memory(const std::filesystem::path& root = "/");
+
 // The bytes in reserved huge pages of the default size that nobody uses.
 uint64_t free_hugepage_memory(const std::filesystem::path& root = "/");
 

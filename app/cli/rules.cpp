@@ -5,6 +5,8 @@
 #include "app/cli/error.h"
 #include "app/cli/memory.h"
 #include "app/cli/units.h"
+#include "config/fields.h"
+#include "config/values.h"
 #include "pipeline/pipeline.h"
 
 namespace cuckoowall {
@@ -17,17 +19,21 @@ Loaded load_rules(const std::filesystem::path& file, Purpose purpose) {
   return loaded;
 }
 
-void require_memory(const Policy& policy) {
-  const std::optional<uint64_t> ordinary = available_memory();
-  if (!ordinary) return;
-  const uint64_t available = *ordinary + free_hugepage_memory();
+void require_memory(const Policy& policy, Memory memory) {
+  std::optional<uint64_t> room = memory == Memory::total ? total_memory() : available_memory();
+  if (room && memory == Memory::available_now) *room += free_hugepage_memory();
   const uint64_t needed = Pipeline::bytes_needed(policy);
-  if (needed <= available) return;
+  if (!room || needed <= *room) return;
   const SystemConfig& system = policy.config().system;
   throw Error::bad_input(fmt::format(
       "max_flows = {} and max_flows_v6 = {} need {} of memory, but only {} is available; "
       "lower them in [system]",
-      system.max_flows, system.max_flows_v6, format_bytes(needed), format_bytes(available)));
+      format_count(system.max_flows), format_count(system.max_flows_v6), format_bytes(needed),
+      format_bytes(*room)));
+}
+
+std::string action_name(const Policy& policy, RuleId id) {
+  return policy.is_forward(id) ? "forward" : format_action(policy.config().rules[id].action);
 }
 
 }  // namespace cuckoowall
