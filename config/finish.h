@@ -24,4 +24,7 @@ void finish_rules(Draft& draft, Report& report);
 void finish_system(const Draft& draft, Report& report,
                    const std::vector<std::filesystem::path>& files);
 
+// Only for a draft without errors: a rule that lost a key would seem wider than it was meant.
+void warn_of_dead_rules(const Draft& draft, Report& report);
+
 }  // namespace cuckoowall

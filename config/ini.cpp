@@ -73,7 +73,7 @@ void IniReader::advance() {
 IniReader::Shape IniReader::shape_of(std::string_view line) const {
   if (line.empty()) return Shape::blank;
   const std::string_view text = before_comment(line);
-  if (text.empty()) return starts_with_assignment(line) ? Shape::disabled_key : Shape::comment;
+  if (text.empty()) return key_assigned_in(line).empty() ? Shape::comment : Shape::disabled_key;
   if (text.starts_with('[')) return Shape::header;
   if (text.find('=') != std::string_view::npos) return Shape::key;
   if (text.ends_with(']')) return Shape::header;
@@ -82,10 +82,11 @@ IniReader::Shape IniReader::shape_of(std::string_view line) const {
   return is_key_(word) && !parse_protocol(word) ? Shape::key : Shape::bare;
 }
 
-bool IniReader::starts_with_assignment(std::string_view comment) const {
+// "source" for "# source = ...", and nothing for prose.
+std::string IniReader::key_assigned_in(std::string_view comment) const {
   comment = trimmed(comment.substr(std::min(comment.find_first_not_of("#;"), comment.size())));
-  const std::string_view word = leading_word(comment);
-  return trimmed(comment.substr(word.size())).starts_with('=') && is_key_(lower_case(word));
+  const std::string key = lower_case(leading_word(comment));
+  return trimmed(comment.substr(key.size())).starts_with('=') && is_key_(key) ? key : "";
 }
 
 void IniReader::read_header(IniEntry& entry) const {
@@ -100,7 +101,8 @@ void IniReader::read_header(IniEntry& entry) const {
   if (entry.name.starts_with(':')) entry.name = trimmed(entry.name.substr(1));
   entry.name = unquoted(entry.name);
   const std::string_view after = trimmed(line_.substr(close + 1));
-  if (!before_comment(after).empty() || (after.starts_with(';') && starts_with_assignment(after))) {
+  if (!before_comment(after).empty() ||
+      (after.starts_with(';') && !key_assigned_in(after).empty())) {
     throw ValueError(after, "follows a section's header; put it on a line of its own");
   }
 }
@@ -124,7 +126,8 @@ void IniReader::read_value_line(IniEntry& entry, std::string_view text) {
   if (value.text.ends_with('\\')) value.text = trimmed(value.text.substr(0, value.text.size() - 1));
   require_printable(value.text);
   // Taking "protocol = tcp; destination_port = 22" for a comment would open every port.
-  if (value.comment.starts_with(';') && starts_with_assignment(value.comment)) {
+  const std::string other_key = key_assigned_in(value.comment);
+  if (value.comment.starts_with(';') && !other_key.empty() && other_key != entry.word) {
     throw ValueError(value.comment,
                      "could be a comment or a second key; put each key on a line of its own, and "
                      "start a comment with #");

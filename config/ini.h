@@ -44,7 +44,7 @@ class IniReader {
 
   void advance();
   Shape shape_of(std::string_view line) const;
-  bool starts_with_assignment(std::string_view comment) const;
+  std::string key_assigned_in(std::string_view comment) const;
   void read_header(IniEntry& entry) const;
   void read_key(IniEntry& entry);
   void read_value_line(IniEntry& entry, std::string_view text);

@@ -51,6 +51,12 @@ bool are_joined(std::string_view left, std::string_view right) {
   });
 }
 
+bool resembles_item(std::string_view text) {
+  const std::string_view first = text.substr(0, text.find_first_of("-/;"));
+  return first.starts_with('@') || Address::parse(first) || parse_protocol(lower_case(first)) ||
+         (!first.empty() && std::ranges::all_of(first, is_digit));
+}
+
 }  // namespace
 
 CommentedText split_comment(std::string_view line) {
@@ -84,16 +90,18 @@ void require_printable(std::string_view text) {
 
 void require_no_hidden_items(const CommentedText& list) {
   if (!list.touching || !list.comment.starts_with(';')) return;
-  const auto is_item = [](std::string_view word) {
-    word = word.substr(0, word.find_first_of("-/;"));
-    return word.starts_with('@') || Address::parse(word) || parse_protocol(lower_case(word)) ||
-           (!word.empty() && std::ranges::all_of(word, is_digit));
-  };
   std::string_view rest = list.comment.substr(1);
-  if (!is_item(take_item(rest))) return;
+  if (!resembles_item(take_item(rest))) return;
   throw ValueError(list.comment,
                    "could be a comment or more of the list; separate items with commas, and "
                    "start a comment with #");
+}
+
+bool comment_resembles_items(const CommentedText& list) {
+  if (!list.comment.starts_with(';')) return false;
+  const std::string_view rest = list.comment.substr(1);
+  const std::string_view first = trimmed(rest.substr(0, rest.find_first_of(",;")));
+  return first.find(' ') == std::string_view::npos && resembles_item(first);
 }
 
 std::string_view unquoted(std::string_view text) {

@@ -23,6 +23,9 @@ void require_printable(std::string_view text);
 // Throws if the comment may be more items, as in "25;587".
 void require_no_hidden_items(const CommentedText& list);
 
+// Whether a comment that is properly set apart still looks like items, as in "25 ; 587".
+bool comment_resembles_items(const CommentedText& list);
+
 // A single value, without its quotes or a trailing comma.
 std::string_view unquoted(std::string_view text);
 

@@ -60,14 +60,17 @@ Loaded parse_config(std::string_view bytes, const std::filesystem::path& file, P
   Loaded loaded{.files = {absolute_path(file)}};
   Report report(file, purpose);
   Draft draft{.folder = loaded.files.front().parent_path()};
-  read_sections(text, draft, report);
-  finish_sides(draft, report);
-  finish_nat(draft, report);
-  finish_sets(draft, report, read_set_file, loaded.files);
-  finish_rules(draft, report);
-  finish_system(draft, report, loaded.files);
-
-  if (!report.has_errors()) loaded.config = std::make_shared<Config>(std::move(draft.config));
+  if (read_sections(text, draft, report)) {
+    finish_sides(draft, report);
+    finish_nat(draft, report);
+    finish_sets(draft, report, read_set_file, loaded.files);
+    finish_rules(draft, report);
+    finish_system(draft, report, loaded.files);
+  }
+  if (!report.has_errors()) {
+    warn_of_dead_rules(draft, report);
+    loaded.config = std::make_shared<Config>(std::move(draft.config));
+  }
   report.move_to(loaded);
   return loaded;
 }

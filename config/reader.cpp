@@ -239,6 +239,11 @@ Origin::State SectionReader::read_list(const Setting& setting, const IniEntry& e
   size_t items = 0;
   for (const IniValueLine& line : entry.value) {
     sound &= attempt(setting.key, line.line, [&] { require_no_hidden_items(line); });
+    if (sound && comment_resembles_items(line)) {
+      report_.warning(line.line, in_quotes(line.comment) +
+                                     " is a comment, not part of the list; separate items with "
+                                     "commas");
+    }
     for (std::string_view rest = line.text; !rest.empty() && !report_.is_full();) {
       sound &= attempt(setting.key, line.line, [&] {
         const std::string_view item = take_item(rest);
@@ -259,7 +264,7 @@ Origin::State SectionReader::read_list(const Setting& setting, const IniEntry& e
 
 }  // namespace
 
-void read_sections(std::string_view text, Draft& draft, Report& report) {
+bool read_sections(std::string_view text, Draft& draft, Report& report) {
   IniReader ini(
       text, [](std::string_view word) { return first_section_with(word) != nullptr; }, report);
   SectionReader reader(draft, report);
@@ -269,9 +274,10 @@ void read_sections(std::string_view text, Draft& draft, Report& report) {
       continue;
     }
     reader.close();
-    if (!reader.open(*entry)) return;
+    if (!reader.open(*entry)) return false;
   }
   reader.close();
+  return !report.is_full();
 }
 
 }  // namespace cuckoowall

@@ -1,0 +1,103 @@
+#include <fmt/core.h>
+
+#include <algorithm>
+#include <random>
+#include <set>
+
+#include "tests/config/loading.h"
+
+namespace cuckoowall {
+namespace {
+
+// The second rule starts on line 6.
+std::string two_rules(const std::string& first, const std::string& second) {
+  return rule_with(first + (first.find('\n') == std::string::npos ? "\n" : "") +
+                   "\n[rule later]\ndirection = outbound\naction = drop\n" + second);
+}
+
+TEST(DeadRules, ThatNoFlowCouldMatch) {
+  expect_warnings({
+      {rule_with("destination = @s\n[set s]"), 1, "its destination is an empty set"},
+      {rule_with("source = 192.0.2.1"), 1, "its source is not in [inside] networks"},
+      {rule_with("destination = 10.0.0.0/9"), 1, "its destination is all in [inside] networks"},
+      {rule_with("source = 10.0.0.1\ndestination = 2001:db8::1"), 1, "share no IP version"},
+      {rule_with("protocol = icmpv6\nsource = 10.0.0.1"), 1, "another IP version"},
+      {rule_with("protocol = icmp\nicmp_type = 8\nsource = fd00::1"), 1, "another IP version"},
+      {rule_with("protocol = icmp\nicmp_type = echo-reply, 3"), 1, "only echo and timestamp"},
+      {with_inside("[rule r]\ndirection = inbound\naction = allow\ndestination = 192.0.2.1"), 1,
+       "not its public one"},
+      {"[rule r]\ndirection = inbound\naction = drop\nsource = ::/0\n[inside]\nnetworks = "
+       "10.0.0.0/8",
+       1, "share no IP version"},
+  });
+}
+
+TEST(DeadRules, ThatAnEarlierRuleCovers) {
+  constexpr std::string_view kShadowed = "[rule later] can never match: [rule r] on line 1";
+  expect_warnings({
+      {two_rules("", "protocol = gre"), 6, kShadowed},
+      {two_rules("source = 10.0.0.0/7, fd00::/8", ""), 6, kShadowed},
+      {two_rules("destination = ::/0, 0.0.0.0/0", "destination = 2001:db8::1"), 6, kShadowed},
+      {two_rules("destination = @s", "destination = @s\n[set s]\naddresses = 192.0.2.1"), 6,
+       kShadowed},
+      {two_rules("protocol = icmp\nicmp_type = echo-request", "protocol = 1\nicmp_type = 8"), 6,
+       kShadowed},
+  });
+}
+
+TEST(DeadRules, NotThoseThatKeepSomeFlow) {
+  for (const std::string& text :
+       {two_rules("source = 10.0.0.0/8", ""), two_rules("protocol = tcp", ""),
+        two_rules("protocol = icmp\nicmp_type = 8", "protocol = icmp"),
+        rule_with("[rule other-way]\ndirection = inbound\naction = drop"),
+        rule_with("source = 0.0.0.0/0\ndestination = 10.0.0.0/7")}) {
+    EXPECT_THAT(load_text(text).warnings, IsEmpty()) << text;
+  }
+}
+
+TEST(DeadRules, AreThoseThatComparingEveryPairFinds) {
+  using Box = std::array<Range<unsigned>, 3>;
+  std::mt19937 random(1);
+  std::vector<Box> boxes(400);
+  std::string text;
+  std::set<std::string> expected;
+  for (size_t i = 0; i < boxes.size(); ++i) {
+    Box& box = boxes[i];
+    for (Range<unsigned>& range : box) {
+      range.first = random() % 24;
+      range.last = range.first + random() % 12;
+    }
+    text += fmt::format(
+        "[rule {}]\ndirection = outbound\naction = drop\nprotocol = tcp\n"
+        "source = 10.0.0.{}-10.0.0.{}\ndestination = 192.0.2.{}-192.0.2.{}\n"
+        "destination_port = {}-{}\n",
+        i, box[0].first, box[0].last, box[1].first, box[1].last, box[2].first, box[2].last);
+    const auto covers_box = [&](const Box& earlier) {
+      return std::ranges::equal(earlier, box, [](auto outer, auto inner) {
+        return outer.contains(inner.first) && outer.contains(inner.last);
+      });
+    };
+    if (std::any_of(boxes.data(), &box, covers_box)) expected.insert(fmt::format("[rule {}]", i));
+  }
+  std::set<std::string> found;
+  for (const std::string& warning : load_text(with_inside(text)).warnings) {
+    found.insert(warning.substr(warning.find('['), warning.find(']') + 1 - warning.find('[')));
+  }
+  EXPECT_GT(expected.size(), 20U);
+  EXPECT_EQ(found, expected);
+}
+
+TEST(DeadRules, AreFoundAmongTenThousand) {
+  std::string text;
+  for (int i = 0; i <= 10'000; ++i) {
+    const int n = i == 10'000 ? 7777 : i;
+    text += fmt::format(
+        "[rule r{}]\ndirection=outbound\naction=drop\nsource=10.0.{}.0/24\n"
+        "destination=192.0.2.{}\n",
+        i, n / 100, n % 100);
+  }
+  expect_warnings({{with_inside(text), 50'001, "[rule r7777] on line"}});
+}
+
+}  // namespace
+}  // namespace cuckoowall

@@ -1,0 +1,1 @@
+cuckoowall_fuzzer(fuzz_config SOURCES fuzz_config.cpp USES config)

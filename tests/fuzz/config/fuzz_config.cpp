@@ -1,0 +1,48 @@
+// Any bytes give either a Config that prints and loads again, or errors that are safe to show.
+// What follows "%%" in the input stands for every set file, so no real file is opened.
+
+#include <algorithm>
+#include <cstdint>
+#include <cstdio>
+#include <cstdlib>
+#include <string>
+#include <string_view>
+
+#include "config/load.h"
+#include "config/print.h"
+#include "config/restart.h"
+#include "config/text.h"
+
+namespace {
+
+void require(bool holds, const char* claim) {
+  if (holds) return;
+  std::fprintf(stderr, "not true: %s\n", claim);
+  std::abort();
+}
+
+}  // namespace
+
+extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
+  using namespace cuckoowall;
+  const std::string_view input(reinterpret_cast<const char*>(data), size);
+  const size_t split = std::min(input.find("%%"), size);
+  const auto load = [&](std::string_view text) {
+    return parse_config(text, "/fuzz/rules.ini", static_cast<Purpose>(size % 3), [&](const auto&) {
+      return std::string(input.substr(std::min(split + 2, size)));
+    });
+  };
+
+  const Loaded first = load(input.substr(0, split));
+  require((first.config != nullptr) == first.errors.empty(), "there is a config or an error");
+  require(std::ranges::all_of(first.errors, is_printable), "errors are printable");
+  require(std::ranges::all_of(first.warnings, is_printable), "warnings are printable");
+  if (!first.config) return 0;
+
+  const std::string printed = print_config(*first.config);
+  const Loaded second = load(printed);
+  require(second.config != nullptr, "the printed file loads");
+  require(print_config(*second.config) == printed, "the printed file means the same");
+  require(settings_needing_restart(*first.config, *second.config).empty(), "it can be reloaded");
+  return 0;
+}
