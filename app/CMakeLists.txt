@@ -2,6 +2,7 @@ add_subdirectory(cli)
 add_subdirectory(capture)
 add_subdirectory(dpdk)
 add_subdirectory(events)
+add_subdirectory(posix)
 
 add_executable(cuckoowall main.cpp)
 set_target_properties(cuckoowall PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR})

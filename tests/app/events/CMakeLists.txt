@@ -1,1 +1,1 @@
-cuckoowall_test(events_test SOURCES json_test.cpp USES events_json)
+cuckoowall_test(events_test SOURCES event_log_test.cpp json_test.cpp USES events)

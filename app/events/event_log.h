@@ -1,0 +1,54 @@
+#pragma once
+
+#include <future>
+#include <memory>
+#include <thread>
+
+#include "config/config.h"
+#include "pipeline/event.h"
+
+namespace cuckoowall {
+
+struct EventCounts {
+  uint64_t total = 0;
+  uint64_t lost_in_queue = 0;  // these reached neither output
+  uint64_t lost_by_log = 0;
+  uint64_t lost_by_ipfix = 0;
+
+  uint64_t lost() const { return lost_in_queue + lost_by_log + lost_by_ipfix; }
+};
+
+// Takes events from the workers, and writes them on a thread of its own. Nothing here waits for an
+// output without a deadline, not even for a file on a disk that hangs.
+class EventLog {
+ public:
+  // Throws an Error.
+  EventLog(uint32_t workers, const LogConfig& config);
+  ~EventLog();
+
+  // One thread at a time may record events in it.
+  EventSink& sink(uint32_t worker);
+
+  // Opens the outputs anew. Throws an Error, and then the old ones stay. One thread at a time.
+  void reopen(const LogConfig& config);
+
+  // For those who make events faster than they can be written: waits until that worker's queue
+  // has room for kRoom more, unless the writing thread is stuck.
+  static constexpr size_t kRoom = 8192;
+  void wait_for_room(uint32_t worker);
+
+  // Writes what is left, once the workers have stopped.
+  void close();
+
+  EventCounts counts() const;
+
+ private:
+  class Writer;
+
+  std::shared_ptr<Writer> writer_;  // a thread that is stuck keeps it alive
+  std::optional<Endpoint> collector_;
+  std::future<void> finished_;
+  std::jthread thread_;
+};
+
+}  // namespace cuckoowall
