@@ -18,6 +18,8 @@ struct CapturedFrame {
   Timestamp time;            // from 1970 to 2106, as a pcap file can hold it
   uint32_t wire_length = 0;  // at least the size of `bytes`
   std::vector<uint8_t> bytes;
+
+  bool operator==(const CapturedFrame&) const = default;
 };
 
 }  // namespace cuckoowall

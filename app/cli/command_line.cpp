@@ -11,6 +11,7 @@
 #include <cstdio>
 #include <new>
 
+#include "config/text.h"
 #include "config/values.h"
 
 namespace cuckoowall {
@@ -118,12 +119,16 @@ std::string overview(const Commands& commands) {
          "Exit status: 0 done, 1 failed while running, 2 bad arguments, rule file or input file.";
 }
 
-Command& find_command(const Commands& commands, const std::string& name) {
+Command& find_command(const Commands& commands, const std::string& word) {
+  std::vector<std::string_view> names;
   for (const auto& command : commands) {
-    if (command->name() == name) return *command;
+    if (command->name() == word) return *command;
+    names.emplace_back(command->name());
   }
-  throw Error::bad_input(fmt::format("unknown {} '{}'\nTry 'cuckoowall --help'.",
-                                     name.starts_with('-') ? "option" : "command", name));
+  const std::string complaint = word.starts_with('-')
+                                    ? "unknown option " + in_quotes(word)
+                                    : "unknown command " + in_quotes(word) + suggest(word, names);
+  throw Error::bad_input(complaint + "\nTry 'cuckoowall --help'.");
 }
 
 void dispatch(const Commands& commands, Words words) {

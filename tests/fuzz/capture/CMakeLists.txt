@@ -1,0 +1,1 @@
+cuckoowall_fuzzer(fuzz_capture SOURCES fuzz_capture.cpp USES capture)
