@@ -18,6 +18,8 @@ find_package(fmt REQUIRED)
 add_subdirectory(core/table)
 add_subdirectory(core/net)
 add_subdirectory(config)
+add_subdirectory(conntrack)
+add_subdirectory(pipeline)
 add_subdirectory(app)
 
 if(CUCKOOWALL_BENCH)

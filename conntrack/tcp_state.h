@@ -37,16 +37,17 @@ inline constexpr uint8_t kScaleUnknown = 0x04;  // its SYN was not seen, or not 
 inline constexpr uint8_t kAcknowledged = 0x08;  // its SYN was acknowledged
 inline constexpr uint8_t kFin = 0x10;
 inline constexpr uint8_t kReset = 0x20;
-inline constexpr uint8_t kRestart = 0x40;  // it sent a new SYN, described by `restart_*`
+inline constexpr uint8_t kRestart = 0x40;    // it sent a SYN for a new connection, not yet answered
+inline constexpr uint8_t kEarlyData = 0x80;  // it sent data before its SYN was acknowledged
 }  // namespace tcp_seen
 
 struct TcpState {
   PerSide<TcpPeer> peers;
-  Sequence restart_sequence;
-  PerSide<uint8_t> seen;   // tcp_seen flags
-  PerSide<uint8_t> scale;  // the shift for its windows, at most 14
+  Sequence restart_sequence;  // of the opener's latest SYN
+  PerSide<uint8_t> seen;      // tcp_seen flags
+  PerSide<uint8_t> scale;     // the shift for its windows, at most 14
   TcpPhase phase = TcpPhase::opening;
-  uint8_t restart_scale = 0;  // the shift plus one, or 0 without the option
+  uint8_t restart_scale = 0;  // that SYN's Segment::scale
 
   bool operator==(const TcpState&) const = default;
 };

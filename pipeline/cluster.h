@@ -22,7 +22,7 @@ class Cluster {
     // Called once for each packet, with the verdict forward, drop or local. That is in input
     // order, except for fragments that had to wait: those come in a later call or at `finish`.
     virtual void decided(const Packet& packet) = 0;
-    // Called before `decided` for the packet that caused it.
+    // Called just before `decided` for the packet that caused it, which its handle must identify.
     virtual void replied(const Reply& reply) = 0;
   };
 
@@ -43,9 +43,6 @@ class Cluster {
   Usage usage() const;
 
  private:
-  struct Arrival;
-
-  Arrival look_at(const Packet& packet) const;
   void run(Pipeline& worker, std::span<Packet> burst, Output& output);
   void settle(Packet& packet, Output& output);
 

@@ -15,7 +15,7 @@ struct Counters {
   std::vector<uint64_t> rule_hits;  // new flows, by RuleId. A reload keeps them by name
   uint64_t flows_created = 0;
   uint64_t flows_evicted = 0;  // never answered, and ended to make room
-  uint64_t flows_revoked = 0;  // ended by a reload
+  uint64_t flows_revoked = 0;  // ended by a reload or `revoke`
   uint64_t mappings_created = 0;
   uint64_t replies_sent = 0;
   uint64_t replies_limited = 0;  // not sent, because of the rate limit

@@ -10,8 +10,8 @@
 
 namespace cuckoowall {
 
-// A flow as the inside sees it. An ICMP query's identifier is its requester's port; the other
-// port is 0, as both are for a protocol without ports.
+// A flow as the inside sees it. An ICMP query has the ports that View gives it, and a protocol
+// without ports has zeros.
 struct Tuple {
   Protocol protocol{};
   Endpoint inside;
@@ -24,12 +24,20 @@ struct Tuple {
 // All there is to know of a flow, independent of how the table stores it.
 struct FlowInfo {
   Tuple tuple;
-  Endpoint external;  // the inside endpoint as the remote host sees it
+  Endpoint external;    // the inside endpoint as the remote host sees it
+  bool mapped = false;  // `external` is a port of the pool
   Side opener = Side::inside;
   bool answered = false;  // a packet has come from the other side than the opener's
   std::chrono::seconds time_left{};
   RuleId rule = kNoRule;  // the rule or forward that admits it
   TcpState tcp;           // only for TCP
+};
+
+enum class Restored : uint8_t {
+  yes,
+  denied,        // the rules, networks or public addresses no longer admit it
+  wrong_worker,  // its public port belongs to another worker than its inside host
+  no_room,       // a limit was reached, or its public port or tuple is taken
 };
 
 }  // namespace cuckoowall

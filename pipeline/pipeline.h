@@ -25,13 +25,6 @@ struct PipelineSetup {
   EventSink* events = nullptr;
 };
 
-enum class Restored : uint8_t {
-  yes,
-  denied,        // the rules, networks or public addresses no longer admit it
-  wrong_worker,  // its public port belongs to another worker than its inside host
-  no_room,       // a limit was reached, or its public port or tuple is taken
-};
-
 // One worker's NAT and firewall: frames and a time go in, verdicts come out. One thread uses it.
 class Pipeline {
  public:
@@ -73,12 +66,19 @@ class Pipeline {
   // `apply` leaves what it replaced in the Reload, to be freed by whoever holds that.
   // The workers, flow limits, NAT ports and presence of NAT must be those in force.
   class Reload;
-  std::shared_ptr<Reload> prepare(std::shared_ptr<const Policy> policy) const;
+  std::shared_ptr<Reload> prepare(std::shared_ptr<const Policy> next) const;
   void apply(Reload& reload);
 
-  // After `apply`, each flow is checked against the new rules before its next packet passes, and
-  // each `process` checks a few idle ones. This is true until all have been.
+  // Ends each present flow for which `doomed` is true, missing none, in the course of a recheck.
+  void revoke(const std::function<bool(const FlowInfo&)>& doomed);
+
+  // After `apply` or `revoke`, each flow is checked before its next packet passes, and each
+  // `process` checks a few idle ones. This is true until all have been. Another `apply` or
+  // `revoke` before then does the rest at once.
   bool is_rechecking() const;
+
+  // Ends the flows that have expired, without waiting for the sweep to reach them.
+  void reclaim_expired();
 
   // Visits the flows in the next `buckets` buckets, and ends those for which `visit` says so.
   // Returns false when there are no more. A flow that inserts move meanwhile may be missed or
@@ -92,6 +92,7 @@ class Pipeline {
 
   // Opens a flow as a scan described it, if it is still allowed. `rule` is worked out anew. Call
   // it on the flow's owner, once the clock is set, and for outbound flows before inbound ones.
+  // It makes no events.
   Restored restore(const FlowInfo& flow);
 
   // The public endpoint to which the remote host would send this flow's packets, if there is one.

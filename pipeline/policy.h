@@ -2,6 +2,7 @@
 
 #include <memory>
 #include <string_view>
+#include <vector>
 
 #include "config/config.h"
 #include "pipeline/firewall/classifier.h"
@@ -30,6 +31,12 @@ class Policy {
   Traffic traffic() const { return traffic_; }
   bool is_router() const { return router_; }
 
+  // Whether this is one of that side's own addresses.
+  template <class Ip>
+  bool is_own(Side side, Ip address) const {
+    return own_addresses_[side].contains(address);
+  }
+
   template <class Ip>
   const Classifier<Ip>& classifier(Side from) const {
     if constexpr (Ip::kFamily == Family::ipv4) {
@@ -42,16 +49,29 @@ class Policy {
   size_t rule_count() const { return config_->rules.size() + config_->forwards.size(); }
   bool is_forward(RuleId id) const { return id != kNoRule && id >= config_->rules.size(); }
   std::string_view rule_name(RuleId id) const;  // empty for kNoRule
+  // For each of this policy's rules, the one of that name in `other`, or kNoRule.
+  std::vector<RuleId> rule_ids_in(const Policy& other) const;
+
+  Action action_of(RuleId id) const { return consequences_[id].action; }
+  bool logs(RuleId id) const { return consequences_[id].log; }
 
   // The worker that holds this flow, or would.
   uint8_t owner_of(const Tuple& tuple) const;
 
  private:
+  // A copy of what the packet path needs of each rule, small enough to stay in cache.
+  struct Consequence {
+    Action action = Action::allow;
+    bool log = false;
+  };
+
   std::shared_ptr<const Config> config_;
   Traffic traffic_;
   bool router_;
   Steering steering_;
   PublicMap public_map_;
+  PerSide<AddressSet> own_addresses_;
+  std::vector<Consequence> consequences_;
   PerSide<Classifier<Ipv4>> classifiers_v4_;
   PerSide<Classifier<Ipv6>> classifiers_v6_;
 };

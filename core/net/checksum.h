@@ -28,6 +28,7 @@ class Sum {
   // Notes that a field changed, for `update` (RFC 1624).
   Sum& replace(Be16 from, Be16 to) { return add_raw(uint32_t{0xffff} - from.raw + to.raw); }
   Sum& replace(Ipv4 from, Ipv4 to) { return add_raw(uint64_t{~from.bits.raw} + to.bits.raw); }
+  Sum& replace(Sum from, Sum to) { return add(from.checksum()).add(to); }
 
   // The checksum field for the summed bytes, if that field was zero among them.
   Be16 checksum() const { return {static_cast<uint16_t>(~folded())}; }

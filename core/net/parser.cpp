@@ -143,8 +143,12 @@ ParseStatus identify_transport(View& view) {
   } else if (view.protocol == (v4 ? Protocol::icmp : Protocol::icmpv6)) {
     if (const auto status = rest.need(sizeof(IcmpHeader)); status != ParseStatus::ok) return status;
     view.transport = v4 ? icmp_kind(view.icmp().type) : icmpv6_kind(view.icmp().type);
-    if (view.transport == Transport::icmp_request) view.ports.source = view.icmp().id;
-    if (view.transport == Transport::icmp_reply) view.ports.destination = view.icmp().id;
+    const uint8_t type = view.icmp().type;
+    const bool timestamp =
+        type == icmp_type::kTimestampRequest || type == icmp_type::kTimestampReply;
+    const Be16 responder = Be16::of(timestamp ? icmp_type::kTimestampRequest : 0);
+    if (view.transport == Transport::icmp_request) view.ports = {view.icmp().id, responder};
+    if (view.transport == Transport::icmp_reply) view.ports = {responder, view.icmp().id};
   } else if (view.protocol == Protocol::icmp || view.protocol == Protocol::icmpv6) {
     return ParseStatus::malformed;  // the other family's ICMP
   }

@@ -43,7 +43,9 @@ struct View {
   uint16_t fragment_offset = 0;  // in bytes
   // The bytes from the start of the fragmented part to `payload`: IPv6 headers may lie between.
   uint16_t fragment_lead = 0;
-  Ports ports{};  // an ICMP query's identifier counts as the requester's port
+  // In an ICMP query the requester's port is the identifier. The responder's is 0 for an echo,
+  // and otherwise the request's type.
+  Ports ports{};
   Family family = Family::ipv4;
   Protocol protocol{};
   Transport transport = Transport::portless;

@@ -18,7 +18,7 @@ class SortedIndex {
   explicit SortedIndex(std::vector<T> sorted) : keys_(std::move(sorted)) {
     if (keys_.empty()) return;
     const T span = keys_.back() - keys_.front();
-    while ((span >> shift_) > 2 * keys_.size()) ++shift_;
+    while (static_cast<T>(span >> shift_) > 2 * keys_.size()) ++shift_;
     starts_.assign(cell_of(keys_.back()) + 2, 0);
     for (const T key : keys_) ++starts_[cell_of(key) + 1];
     for (size_t cell = 1; cell < starts_.size(); ++cell) starts_[cell] += starts_[cell - 1];

@@ -1,0 +1,97 @@
+#pragma once
+
+#include <optional>
+#include <random>
+
+#include "conntrack/hosts.h"
+#include "pipeline/context.h"
+#include "pipeline/nat/peers.h"
+#include "pipeline/nat/pool.h"
+
+namespace cuckoowall {
+
+// One worker's mappings: a port of the pool for each inside endpoint that has flows, the same for
+// every destination (RFC 4787 REQ-1). A mapping lives as long as any flow holds it.
+class Mappings {
+  using Key = FlowKey<Ipv4>;
+
+ public:
+  // What a reload allocates beforehand, and is given back with the old parts in it.
+  struct Update {
+    Pool pool;
+    std::optional<Peers> peers;
+  };
+
+  Mappings(Context& context, size_t limit, const TableSetup& setup, std::mt19937_64& random);
+
+  static size_t bytes_for(const Policy& policy, size_t limit);
+  size_t size() const { return table_.size(); }
+  size_t capacity() const { return pool_.size() * Pool::kProtocols * layout_.size(); }
+
+  const PortLayout& layout() const { return layout_; }
+  const Pool& pool() const { return pool_; }
+
+  // For an inbound key that PublicMap finds to be a mapping's. Its port must be this worker's.
+  std::optional<WireEndpoint> inside_at(uint32_t pool_index, const Key& key) const {
+    const PortSpace::Port& port = pool_.space(pool_index, key.protocol)[key.inside_port.value()];
+    return port.use == PortSpace::Use::mapped ? std::optional(port.inside) : std::nullopt;
+  }
+
+  std::optional<WireEndpoint> external_for(const Key& key) const;
+
+  // Whether the rules in force still let this public endpoint be a mapping's.
+  bool is_usable(WireEndpoint external, Protocol protocol) const;
+
+  // Fetches what `acquire` will touch, in two stages, as the table's own prefetches do.
+  cuckoopp::Hash hash(const Key& key) const { return table_.hash(inside_key(key)); }
+  void prefetch(cuckoopp::Hash hash) const { table_.prefetch(hash); }
+  void prefetch_for_insert(cuckoopp::Hash hash) const { table_.prefetch_for_insert(hash); }
+
+  // Makes `flow` hold the mapping of its inside endpoint, which is made if there is none.
+  DropReason acquire(const Key& key, Host& host, Flow& flow);
+
+  // The same, where the mapping must be `flow.external`. For restoring saved flows.
+  bool claim(const Key& key, Host& host, Flow& flow);
+
+  void release(const Key& key, const Flow& flow, Host& host);
+
+  // Address-dependent filtering. An outbound flow makes its remote address known.
+  bool knows_peer(const Key& key) const { return peers_ && peers_->knows(key); }
+  void add_peer(const Key& key, Flow& flow);
+  void remove_peer(const Key& key, const Flow& flow);
+
+  Update prepare(const Policy& next) const;
+  void apply(Update& update);  // while the context still has the old policy
+
+ private:
+  struct InsideKey {
+    WireEndpoint inside;
+    Protocol protocol;
+    uint8_t zero;
+  };
+  struct Mapping {
+    WireEndpoint external;
+    uint32_t flows;
+  };
+  using Table = cuckoopp::Table<InsideKey, Mapping>;
+
+  static InsideKey inside_key(const Key& key) { return {inside_of(key), key.protocol}; }
+
+  std::optional<uint32_t> pool_index_of(Ipv4 address) const;
+  uint32_t pair(Ipv4 inside, Host& host) const;
+  std::optional<uint16_t> choose_port(const Key& key, uint32_t pool_index);
+  bool create(const Key& key, cuckoopp::Hash hash, uint32_t pool_index, Host& host, Flow& flow);
+  void destroy(Slot slot, Host& host);
+  void report(EventKind kind, const InsideKey& key, WireEndpoint external) const;
+
+  Context& context_;
+  size_t limit_;
+  TableSetup setup_;
+  std::mt19937_64& random_;
+  PortLayout layout_;
+  Table table_;
+  Pool pool_;
+  std::optional<Peers> peers_;  // from the first time that filtering is by address
+};
+
+}  // namespace cuckoowall

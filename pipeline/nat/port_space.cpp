@@ -1,0 +1,61 @@
+#include "pipeline/nat/port_space.h"
+
+#include <numeric>
+
+namespace cuckoowall {
+
+std::optional<uint16_t> PortSpace::next_free(unsigned parity, std::mt19937_64& random) {
+  for (const unsigned choice : {parity, parity ^ 1}) {
+    if (const auto port = next_unused(choice, random)) return port;
+    if (const uint16_t oldest = supplies_[choice].ends.older) return oldest;
+  }
+  return {};
+}
+
+std::optional<uint16_t> PortSpace::next_unused(unsigned parity, std::mt19937_64& random) {
+  Supply& supply = supplies_[parity];
+  const auto order = layout_.shuffled(parity);
+  if (supply.walked == order.size()) return {};
+  if (supply.stride == 0) {
+    // A stride that shares no factor with the count visits every port once.
+    supply.position = random() % order.size();
+    supply.stride = 1 + random() % order.size();
+    while (std::gcd(size_t{supply.stride}, order.size()) != 1) --supply.stride;
+  }
+  while (supply.walked < order.size()) {
+    const uint16_t port = order[supply.position];
+    const size_t next = supply.position + supply.stride;
+    supply.position = next >= order.size() ? next - order.size() : next;
+    ++supply.walked;
+    if ((*this)[port].use == Use::never) return port;
+  }
+  return {};
+}
+
+void PortSpace::prefetch_next(unsigned parity) const {
+  const Supply& supply = supplies_[parity];
+  const auto order = layout_.shuffled(parity);
+  const uint16_t port = supply.walked < order.size() ? order[supply.position] : supply.ends.older;
+  if (port != 0) __builtin_prefetch(&(*this)[port]);
+}
+
+void PortSpace::take(uint16_t port, Use use) {
+  Port& taken = (*this)[port];
+  if (taken.use == Use::freed) {
+    Neighbours& ends = supplies_[port % 2].ends;
+    const auto [older, newer] = taken.list;
+    (older != 0 ? (*this)[older].list.newer : ends.older) = newer;
+    (newer != 0 ? (*this)[newer].list.older : ends.newer) = older;
+  }
+  taken.use = use;
+}
+
+void PortSpace::free(uint16_t port) {
+  Neighbours& ends = supplies_[port % 2].ends;
+  (*this)[port].use = Use::freed;
+  (*this)[port].list = {.older = ends.newer, .newer = 0};
+  (ends.newer != 0 ? (*this)[ends.newer].list.newer : ends.older) = port;
+  ends.newer = port;
+}
+
+}  // namespace cuckoowall

@@ -1,0 +1,99 @@
+#include "pipeline/nat/public_map.h"
+
+#include <bit>
+
+namespace cuckoowall {
+namespace {
+
+Be16 corresponding_port(Be16 port, PortRange from, PortRange to) {
+  return Be16::of(port.value() - from.first + to.first);
+}
+
+}  // namespace
+
+PublicMap::PublicMap(const Config& config) : config_(config) {
+  const size_t pooled = config.nat ? config.nat->pool.size() : 0;
+  entries_.resize(std::bit_ceil(4 * (pooled + config.forwards.size() + config.statics.size()) + 1));
+  for (uint32_t index = 0; index < pooled; ++index) add(config.nat->pool[index]).pool_index = index;
+
+  std::vector<EndpointIndex::Item> hosts;
+  for (const Static& fixed : config.statics) {
+    add(fixed.external).static_host = fixed.internal;
+    hosts.push_back({.address = fixed.internal});
+  }
+  static_by_host_ = EndpointIndex(hosts);
+
+  hosts.clear();
+  std::vector<EndpointIndex::Item> external;
+  std::vector<EndpointIndex::Item> internal;
+  for (const Forward& forward : config.forwards) {
+    const PortRange ports = forward.external_ports;
+    for (int block = ports.first / kBlock; block <= ports.last / kBlock; ++block) {
+      add(forward.external).forward_blocks |= 1U << block;
+    }
+    hosts.push_back({.address = forward.internal});
+    external.push_back({forward.external, forward.protocol, ports});
+    internal.push_back({forward.internal, forward.protocol, forward.internal_ports});
+  }
+  forward_by_host_ = EndpointIndex(hosts);
+  by_external_ = EndpointIndex(external);
+  by_internal_ = EndpointIndex(internal);
+}
+
+PublicMap::Entry& PublicMap::add(Ipv4 address) {
+  size_t at = home_of(address);
+  while (entries_[at].address != Ipv4{} && entries_[at].address != address) {
+    at = (at + 1) % entries_.size();
+  }
+  entries_[at].address = address;
+  return entries_[at];
+}
+
+Bound PublicMap::inbound(const FlowKey<Ipv4>& key) const {
+  const Entry* entry = find(key.inside);
+  if (entry == nullptr) return {Binding::untranslated, inside_of(key)};
+  const uint16_t port = key.inside_port.value();
+  if (may_be_forwarded(*entry, port)) {
+    if (const auto index = by_external_.find(key.inside, key.protocol, port)) {
+      const Forward& forward = config_.forwards[*index];
+      const Be16 inner =
+          corresponding_port(key.inside_port, forward.external_ports, forward.internal_ports);
+      return {Binding::forward, {forward.internal, inner}, *index};
+    }
+  }
+  if (entry->static_host != Ipv4{}) return {Binding::fixed, {entry->static_host, key.inside_port}};
+  const bool pooled =
+      entry->pool_index != kNotPooled && has_inside_port(key) && config_.nat->ports.contains(port);
+  return {.binding = pooled ? Binding::mapping : Binding::none, .index = entry->pool_index};
+}
+
+Bound PublicMap::outbound(const FlowKey<Ipv4>& key) const {
+  // A hairpin is translated even if exempt, or its answer would not come back through the box.
+  if (!config_.nat || (config_.nat->exempt.contains(key.remote) && find(key.remote) == nullptr)) {
+    return {Binding::untranslated, inside_of(key)};
+  }
+  if (const auto index = by_internal_.find(key.inside, key.protocol, key.inside_port.value())) {
+    const Forward& forward = config_.forwards[*index];
+    const Be16 outer =
+        corresponding_port(key.inside_port, forward.internal_ports, forward.external_ports);
+    return {Binding::forward, {forward.external, outer}, *index};
+  }
+  if (const auto index = static_by_host_.find(key.inside)) {
+    const Ipv4 address = config_.statics[*index].external;
+    // A forward may have taken this port of the static's address for another endpoint.
+    if (is_forwarded(*find(address), key.protocol, key.inside_port.value())) {
+      return {Binding::mapping};
+    }
+    return {Binding::fixed, {address, key.inside_port}};
+  }
+  return {has_inside_port(key) ? Binding::mapping : Binding::none};
+}
+
+const PublicMap::Entry* PublicMap::address_for(Ipv4 host) const {
+  if (const auto index = static_by_host_.find(host)) return find(config_.statics[*index].external);
+  if (const auto index = forward_by_host_.find(host))
+    return find(config_.forwards[*index].external);
+  return nullptr;
+}
+
+}  // namespace cuckoowall

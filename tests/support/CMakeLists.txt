@@ -1,0 +1,1 @@
+cuckoowall_library(test_support SOURCES frame.cpp USES net)
