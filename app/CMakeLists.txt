@@ -2,10 +2,14 @@ add_subdirectory(cli)
 add_subdirectory(capture)
 add_subdirectory(dpdk)
 add_subdirectory(events)
+add_subdirectory(inspect)
+add_subdirectory(replay)
 add_subdirectory(posix)
 
 add_executable(cuckoowall main.cpp)
 set_target_properties(cuckoowall PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR})
 target_link_libraries(cuckoowall PRIVATE
   command_line
+  inspect
+  replay
 )

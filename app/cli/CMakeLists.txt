@@ -1,10 +1,8 @@
-# What every command uses: errors, numbers with units, and the memory that is left.
+# What every command uses: errors, files, numbers with units, and the memory that is left.
 cuckoowall_library(cli SOURCES error.cpp memory.cpp units.cpp USES fmt::fmt)
 
 # Loading a rule file for a command.
-if(TARGET config AND TARGET pipeline)
-  cuckoowall_library(cli_rules SOURCES rules.cpp USES cli config pipeline)
-endif()
+cuckoowall_library(cli_rules SOURCES rules.cpp USES cli config pipeline)
 
 find_package(CLI11 REQUIRED)
 cuckoowall_library(command_line SOURCES command_line.cpp USES cli config CLI11::CLI11)

@@ -1,0 +1,52 @@
+#include <fmt/format.h>
+
+#include "app/cli/rules.h"
+#include "app/cli/units.h"
+#include "app/inspect/commands.h"
+#include "config/print.h"
+#include "pipeline/pipeline.h"
+
+namespace cuckoowall {
+namespace {
+
+std::string contents_in_brief(const Config& config) {
+  std::vector<std::string> parts{count_of(config.rules.size(), "rule")};
+  if (!config.forwards.empty()) parts.push_back(count_of(config.forwards.size(), "forward"));
+  if (!config.statics.empty()) parts.push_back(count_of(config.statics.size(), "static"));
+  return fmt::format("a {} {} with {}", config.is_router() ? "routing" : "bridging",
+                     config.nat ? "NAT and firewall" : "firewall", fmt::join(parts, ", "));
+}
+
+class CheckCommand final : public Command {
+ public:
+  const char* name() const override { return "check"; }
+  const char* summary() const override { return "Validate a rule file"; }
+
+  void declare(Arguments& arguments) override {
+    arguments.positional("RULES", rules_, "The rule file");
+    arguments.flag("--print", print_, "Show it with every default filled in");
+  }
+
+  void run(Verbosity /*verbosity*/) override {
+    const Loaded rules = load_rules(rules_, Purpose::check);
+    const Policy policy(rules.config, rules.config->system.workers, Traffic::live);
+    // Not against what is free now: an instance that runs these rules may be holding the rest.
+    require_memory(policy, Memory::total);
+    if (print_) {
+      fmt::print("{}", print_config(*rules.config));
+      return;
+    }
+    fmt::print("{}: ok, {}. Full flow tables take {}.\n", rules_, contents_in_brief(*rules.config),
+               format_bytes(Pipeline::bytes_needed(policy)));
+  }
+
+ private:
+  std::string rules_;
+  bool print_ = false;
+};
+
+}  // namespace
+
+std::unique_ptr<Command> make_check_command() { return std::make_unique<CheckCommand>(); }
+
+}  // namespace cuckoowall
