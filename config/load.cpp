@@ -17,7 +17,7 @@ Loaded refused_file(const std::filesystem::path& file, Purpose purpose, const Fi
   Report report(file, purpose);
   report.error(0, error.what());
   Loaded loaded;
-  report.move_to(loaded);
+  report.copy_to(loaded);
   return loaded;
 }
 
@@ -71,7 +71,7 @@ Loaded parse_config(std::string_view bytes, const std::filesystem::path& file, P
     warn_of_dead_rules(draft, report);
     loaded.config = std::make_shared<Config>(std::move(draft.config));
   }
-  report.move_to(loaded);
+  report.copy_to(loaded);
   return loaded;
 }
 

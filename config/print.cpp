@@ -40,12 +40,7 @@ std::vector<Instance> instances_of(SectionKind kind, const Config& config) {
 std::string print_setting(const Setting& setting, const SectionView& view) {
   std::string value = setting.print(view);
   if (setting.shape == Setting::Shape::text) value = quoted_if_needed(value);
-  const std::string line =
-      fmt::format("{} = {}", setting.key, value.empty() ? setting.unset : value);
-  // A bridge refuses these keys, even with their default values.
-  const bool is_idle = setting.has(Setting::router_only) && !view.config.is_router() &&
-                       value == setting.print({Config{}});
-  return is_idle ? fmt::format("# {} (routers only)\n", line) : line + '\n';
+  return fmt::format("{} = {}\n", setting.key, value.empty() ? setting.unset : value);
 }
 
 }  // namespace

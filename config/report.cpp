@@ -2,9 +2,6 @@
 
 #include <fmt/core.h>
 
-#include <algorithm>
-#include <utility>
-
 #include "config/limits.h"
 #include "config/text.h"
 
@@ -40,22 +37,21 @@ void Report::error_in(const std::filesystem::path& file, uint32_t line, uint32_t
 
 bool Report::is_full() const { return errors_.size() == kMaxMessages; }
 
-void Report::move_to(Loaded& loaded) {
-  loaded.errors = in_order(std::move(errors_), "too many errors; the rest are not shown");
-  loaded.warnings = in_order(std::move(warnings_), "warning: further warnings are not shown");
+void Report::copy_to(Loaded& loaded) const {
+  loaded.errors = in_order(errors_, "too many errors; the rest are not shown");
+  loaded.warnings = in_order(warnings_, "warning: further warnings are not shown");
 }
 
-void Report::add(std::vector<Message>& messages, uint32_t line, std::string text) {
-  if (messages.size() < kMaxMessages) messages.push_back({line, std::move(text)});
+void Report::add(Messages& messages, uint32_t line, std::string_view text) {
+  if (messages.size() < kMaxMessages) messages.emplace(line, escaped(text));
 }
 
-std::vector<std::string> Report::in_order(std::vector<Message> messages,
+std::vector<std::string> Report::in_order(const Messages& messages,
                                           std::string_view if_full) const {
-  std::ranges::stable_sort(messages, {}, &Message::line);
-  if (messages.size() == kMaxMessages) messages.push_back({0, located(file_, 0, if_full)});
   std::vector<std::string> texts;
-  texts.reserve(messages.size());
-  for (const Message& message : messages) texts.push_back(escaped(message.text));
+  texts.reserve(messages.size() + 1);
+  for (const auto& [line, text] : messages) texts.push_back(text);
+  if (messages.size() == kMaxMessages) texts.push_back(escaped(located(file_, 0, if_full)));
   return texts;
 }
 

@@ -2,6 +2,7 @@
 
 #include <cstdint>
 #include <filesystem>
+#include <map>
 #include <string>
 #include <string_view>
 #include <vector>
@@ -33,21 +34,18 @@ class Report {
   bool is_full() const;
 
   // Fills in the errors and warnings.
-  void move_to(Loaded& loaded);
+  void copy_to(Loaded& loaded) const;
 
  private:
-  struct Message {
-    uint32_t line;
-    std::string text;
-  };
+  using Messages = std::multimap<uint32_t, std::string>;  // by line
 
-  static void add(std::vector<Message>& messages, uint32_t line, std::string text);
-  std::vector<std::string> in_order(std::vector<Message> messages, std::string_view if_full) const;
+  static void add(Messages& messages, uint32_t line, std::string_view text);
+  std::vector<std::string> in_order(const Messages& messages, std::string_view if_full) const;
 
   std::string file_;
   Purpose purpose_;
-  std::vector<Message> errors_;
-  std::vector<Message> warnings_;
+  Messages errors_;
+  Messages warnings_;
 };
 
 }  // namespace cuckoowall

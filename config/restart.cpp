@@ -22,6 +22,10 @@ std::vector<std::string> settings_needing_restart(const Config& running, const C
       }
     }
   }
+  if (running.is_router() != next.is_router()) {
+    changed.emplace_back(next.is_router() ? "[inside] and [outside] address (bridge to router)"
+                                          : "[inside] and [outside] address (router to bridge)");
+  }
   return changed;
 }
 

@@ -61,16 +61,16 @@ constexpr Setting kSide[] = {
     {"device", text, "none", needs_restart,
      [](Draft& d, Text t) { d.config.sides[d.side].device = t; },
      [](View v) { return v.side().device; }},
-    {"address", list, "none", needs_restart,
+    {"address", list, "none", 0,
      [](Draft& d, Text t) { add_side_address(t, d.config.sides[d.side]); },
      [](View v) { return format_side_addresses(v.side()); }},
-    {"gateway", list, "none", needs_restart | router_only,
+    {"gateway", list, "none", router_only,
      [](Draft& d, Text t) { add_gateway(t, d.config.sides[d.side]); },
      [](View v) { return format_gateways(v.side()); }},
-    {"vlan", word, "none", needs_restart | router_only,
+    {"vlan", word, "none", router_only,
      [](Draft& d, Text t) { d.config.sides[d.side].vlan = parse_number(t, kVlans); },
      [](View v) { return if_set(v.side().vlan); }},
-    {"mtu", word, "", needs_restart | router_only,
+    {"mtu", word, "", needs_restart,
      [](Draft& d, Text t) { d.config.sides[d.side].mtu = parse_number(t, kMtus); },
      [](View v) { return std::to_string(v.side().mtu); }},
     {"networks", list, "", 0, [](Draft& d, Text t) { add_addresses(t, d.networks); },
@@ -197,14 +197,13 @@ constexpr Setting kTimeouts[] = {
 };
 
 constexpr Setting kLog[] = {
-    {"file", text, "none", needs_restart,
+    {"file", text, "none", 0,
      [](Draft& d, Text t) {
        d.config.log.syslog = lower_case(t) == "syslog";
        if (!d.config.log.syslog) d.config.log.file = parse_path(t, d);
      },
      [](View v) { return v.config.log.syslog ? "syslog" : v.config.log.file.string(); }},
-    {"ipfix", word, "none", needs_restart,
-     [](Draft& d, Text t) { d.config.log.ipfix = parse_service(t); },
+    {"ipfix", word, "none", 0, [](Draft& d, Text t) { d.config.log.ipfix = parse_service(t); },
      [](View v) { return if_set(v.config.log.ipfix); }},
 };
 

@@ -169,7 +169,7 @@ TEST(Purposes, WhatOnlyMattersLiveStopsRunAndWarnsCheck) {
 }
 
 TEST(Purposes, RouterKeysNeverPassSilentlyOnABridge) {
-  for (const char* key : {"vlan = 5", "mtu = 1500", "gateway = 10.0.0.1"}) {
+  for (const char* key : {"vlan = 5", "gateway = 10.0.0.1"}) {
     const Mistake mistake{sides_with(key, ""), 4, "means nothing to a bridge"};
     expect_errors({mistake}, Purpose::run);
     expect_warnings({mistake});

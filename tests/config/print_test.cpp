@@ -13,7 +13,7 @@ TEST(Print, FillsInEveryDefault) {
         "ports = 1024-65535\nexempt = none\nfiltering = address-and-port\n"
         "max_ports_per_host = none\n",
         "outbound = allow\ninbound = drop\ntcp_midstream = no\ntcp_mss = none\n",
-        "protocol = any\nsource = any\n", "# mtu = 1500 (routers only)\n",
+        "protocol = any\nsource = any\n", "vlan = none\nmtu = 1500\n",
         "tcp_opening = 240s\ntcp_established = 7440s\ntcp_closing = 240s\nudp = 300s\n"
         "icmp = 60s\nother = 600s\n"}) {
     EXPECT_THAT(printed, HasSubstr(lines));

@@ -101,28 +101,14 @@ TEST_F(EverySetting, IsInTheTestFile) {
 }
 
 TEST_F(EverySetting, ThatIsFixedAtStartNeedsARestart) {
-  const Config other = valid("[inside]\nnetworks = 172.16.0.0/12\n[nat]\npool = 192.0.2.1");
-  const std::vector<std::string> expected{"[system] workers",
-                                          "[system] cores",
-                                          "[system] max_flows",
-                                          "[system] max_flows_v6",
-                                          "[system] idle_backoff",
-                                          "[system] control_socket",
-                                          "[system] state_file",
-                                          "[inside] device",
-                                          "[inside] address",
-                                          "[inside] gateway",
-                                          "[inside] vlan",
-                                          "[inside] mtu",
-                                          "[outside] device",
-                                          "[outside] address",
-                                          "[outside] gateway",
-                                          "[outside] vlan",
-                                          "[outside] mtu",
-                                          "[nat] ports",
-                                          "[log] file",
-                                          "[log] ipfix",
-                                          "[metrics] listen"};
+  const Config other =
+      valid("[inside]\naddress = 172.16.0.1/12\n[outside]\naddress = 192.0.2.1/24\n[nat]");
+  const std::vector<std::string> expected{
+      "[system] workers",      "[system] cores",        "[system] max_flows",
+      "[system] max_flows_v6", "[system] idle_backoff", "[system] control_socket",
+      "[system] state_file",   "[inside] device",       "[inside] mtu",
+      "[outside] device",      "[outside] mtu",         "[nat] ports",
+      "[metrics] listen"};
   EXPECT_EQ(settings_needing_restart(config_, other), expected);
   EXPECT_THAT(settings_needing_restart(config_, config_), IsEmpty());
 }
@@ -133,6 +119,13 @@ TEST(Restart, IsNeededToAddOrRemoveNat) {
   EXPECT_THAT(settings_needing_restart(plain, nat), ElementsAre("[nat]"));
   EXPECT_THAT(settings_needing_restart(nat, plain), ElementsAre("[nat]"));
   EXPECT_THAT(settings_needing_restart(plain, plain), IsEmpty());
+}
+
+TEST(Restart, IsNeededToTurnABridgeIntoARouter) {
+  const Config bridge = valid(with_inside(""));
+  const Config router = valid("[inside]\naddress = 10.0.0.1/8\n[outside]\naddress = 192.0.2.1/24");
+  EXPECT_THAT(settings_needing_restart(bridge, router), ElementsAre(HasSubstr("bridge to router")));
+  EXPECT_THAT(settings_needing_restart(router, bridge), ElementsAre(HasSubstr("router to bridge")));
 }
 
 TEST(Defaults, ComeFromTheAddresses) {
@@ -174,7 +167,11 @@ TEST(Manual, HasEveryKeyUnderItsSection) {
     }
     const std::string text = manual.substr(heading, manual.find("\n##", heading + 1) - heading);
     for (const Setting& setting : section.settings) {
-      EXPECT_THAT(text, HasSubstr("\n| `" + std::string(setting.key) + "` |"));
+      const size_t row = text.find("\n| `" + std::string(setting.key) + "` |");
+      ASSERT_NE(row, std::string::npos) << setting.key;
+      EXPECT_EQ(text.substr(row, text.find('\n', row + 1) - row).ends_with("(restart) |"),
+                setting.has(Setting::needs_restart))
+          << setting.key;
     }
   }
 }
