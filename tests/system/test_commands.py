@@ -1,0 +1,115 @@
+"""The command line as a whole, `check` and `explain`."""
+
+import re
+
+import pytest
+
+OFFICE = """
+[forward web]
+protocol = tcp
+external = 203.0.113.1:80
+internal = 198.18.0.20:8080
+[static mail]
+external = 203.0.113.30
+internal = 198.18.0.25
+[rule no-smtp]
+direction = outbound
+protocol = tcp
+destination_port = 25
+action = reject
+"""
+
+
+def test_version(cuckoowall):
+    assert re.fullmatch(r"cuckoowall \d+\.\d+\.\d+\n", cuckoowall("--version").stdout)
+
+
+def test_every_listed_command_has_help(cuckoowall):
+    commands = re.findall(r"^  ([a-z]+) ", cuckoowall("--help").stdout, re.MULTILINE)
+    assert {"check", "explain", "replay"} <= set(commands)
+    for command in commands:
+        assert f"Usage: cuckoowall {command}" in cuckoowall(command, "--help").stdout
+    assert cuckoowall("help", "replay").stdout == cuckoowall("replay", "-h").stdout
+
+
+@pytest.mark.parametrize("words, message", [
+    ("", "Usage"),
+    ("replya", "did you mean replay?"),
+    ("--frobnicate", "unknown option"),
+    ("check", "RULES"),
+    ("check missing.ini", "missing.ini"),
+    ("replay rules.ini", "either one CAPTURE"),
+    ("replay rules.ini a --from-inside b --from-outside c", "either one CAPTURE"),
+    ("replay rules.ini --from-inside a", "both"),
+    ("replay rules.ini --from-inside - --from-outside -", "only one"),
+    ("replay rules.ini a --workers 0", "--workers"),
+    ("replay rules.ini a --workers 65", "64"),
+    ("replay rules.ini a --seed -1", "--seed"),
+    ("explain rules.ini tpc 198.18.0.2:1 192.0.2.1:2", "tcp"),
+    ("explain rules.ini tcp 198.18.0.2:1 192.0.2.1", "needs a port"),
+    ("explain rules.ini tcp 198.18.0.2:1 192.0.2.1:65536", "65535"),
+    ("explain rules.ini udp 198.18.0.2:1 [2001:db8::1]:2", "both"),
+])
+def test_bad_arguments(cuckoowall, rules, words, message):
+    result = cuckoowall(*words.split(), status=2)
+    assert message in result.stderr and result.stdout == ""
+
+
+def test_unwritable_standard_output_is_a_failure(cuckoowall, rules):
+    with open("/dev/full", "w") as full:
+        assert "No space" in cuckoowall("check", "rules.ini", stdout=full, status=1).stderr
+
+
+def test_check_reports_every_error_with_its_line(cuckoowall, rules):
+    rules("prots = 1-2\nfiltering = maybe\n")
+    lines = cuckoowall("check", "rules.ini", status=2).stderr.splitlines()
+    assert [line.split(" ")[0] for line in lines] == ["rules.ini:5:", "rules.ini:6:"]
+
+
+def test_check_prints_a_file_that_means_the_same(cuckoowall, rules, tmp_path):
+    rules(OFFICE)
+    printed = cuckoowall("check", "rules.ini", "--print").stdout
+    assert "tcp_established = 7440s" in printed
+    (tmp_path / "again.ini").write_text(printed)
+    assert cuckoowall("check", "again.ini", "--print").stdout == printed
+    assert "1 rule, 1 forward, 1 static" in cuckoowall("check", "again.ini").stdout
+
+
+def test_flows_beyond_memory_are_refused_but_can_be_explained(cuckoowall, rules, samples):
+    with open("/proc/meminfo") as meminfo:
+        if int(meminfo.readline().split()[1]) > 128 << 20:
+            pytest.skip("the largest tables might fit this machine")
+    rules("[system]\nmax_flows = 1G\nmax_flows_v6 = 1G\n")
+    for words in (["check", "rules.ini"], ["replay", "rules.ini", samples / "home.pcap"]):
+        assert re.search(r"max_flows = 1G .* need [\d.]+ GiB", cuckoowall(*words, status=2).stderr)
+    assert "forward" in cuckoowall("explain", "rules.ini", "icmp", "198.18.0.2", "192.0.2.1").stdout
+
+
+@pytest.mark.parametrize("flow, expected", [
+    ("tcp 198.18.0.5:40000 198.51.100.7:443",
+     {"verdict": "forward to the outside", "rule": "outbound = allow",
+      "translation": "203.0.113.1:40000 -> 198.51.100.7:443"}),
+    ("TCP 198.18.0.5 198.51.100.7:25", {"verdict": "reset", "rule": "no-smtp (reject)"}),
+    ("tcp 198.51.100.7:999 203.0.113.1:80",
+     {"flow": "inbound", "rule": "web", "translation": "-> 198.18.0.20:8080"}),
+    ("tcp 198.18.0.5:40000 203.0.113.1:80",
+     {"verdict": "hairpin", "translation": "203.0.113.1:40000 -> 198.18.0.20:8080"}),
+    ("udp 198.51.100.7:999 203.0.113.1:80", {"verdict": "drop", "reason": "unsolicited"}),
+    ("tcp 198.51.100.7:999 198.18.0.20:8080", {"hint": "ask about 203.0.113.1:80"}),
+    ("udp 198.51.100.7:999 198.18.0.25:53", {"hint": "ask about 203.0.113.30:53"}),
+    ("tcp 198.51.100.7:999 198.18.0.9:22", {"hint": "no [forward] or [static]"}),
+    ("icmp 198.18.0.5 198.51.100.7", {"translation": "203.0.113.1 -> 198.51.100.7"}),
+    ("gre 198.18.0.5 198.51.100.7", {"reason": "no_ports"}),
+    ("47 198.18.0.25 198.51.100.7", {"flow": "gre", "translation": "203.0.113.30 ->"}),
+])
+def test_explain(cuckoowall, rules, flow, expected):
+    rules(OFFICE)
+    lines = cuckoowall("explain", "rules.ini", *flow.split()).stdout.splitlines()
+    answer = dict(line.split(maxsplit=1) for line in lines)
+    for label, text in expected.items():
+        assert text in answer[label]
+
+
+def test_explain_takes_icmp_for_icmpv6(cuckoowall, samples):
+    result = cuckoowall("explain", samples / "home.ini", "icmp", "2001:db8:1::5", "[2001:db8::9]")
+    assert re.search(r"icmpv6 .*forward.*translation +none", result.stdout, re.DOTALL)
