@@ -4,4 +4,3 @@ cuckoowall_library(config
           report.cpp restart.cpp settings.cpp shadow_index.cpp text.cpp text_file.cpp values.cpp
   USES net fmt::fmt)
 set_target_properties(config PROPERTIES UNITY_BUILD_BATCH_SIZE 0)
-target_compile_options(config PRIVATE -Wno-sign-compare)  # SortedIndex<uint16_t>

@@ -2,4 +2,3 @@ cuckoowall_test(config_test
   SOURCES dead_rules_test.cpp errors_test.cpp files_test.cpp print_test.cpp settings_test.cpp
           syntax_test.cpp values_test.cpp
   USES config)
-target_compile_options(config_test PRIVATE -Wno-sign-compare)
