@@ -11,7 +11,7 @@
 namespace cuckoowall {
 namespace {
 
-constexpr unsigned kReadSize = 128 << 10;
+constexpr unsigned kReadSize = 64 << 10;
 
 int zlib_status(gzFile file) {
   int status = Z_OK;
@@ -21,10 +21,7 @@ int zlib_status(gzFile file) {
 
 }  // namespace
 
-ByteStream::ByteStream(File file)
-    : file_(gzdopen(file.descriptor(), "rb"), gzclose),
-      buffer_(std::make_unique_for_overwrite<uint8_t[]>(kMaxPiece + kReadSize)),
-      unread_(buffer_.get(), 0) {
+ByteStream::ByteStream(File file) : file_(gzdopen(file.descriptor(), "rb"), gzclose) {
   if (!file_) throw std::bad_alloc();
   file.release();
   gzbuffer(file_.get(), kReadSize / 2);  // zlib copies nothing for reads of twice its buffer
@@ -38,7 +35,7 @@ ConstBytes ByteStream::take(size_t size) {
 }
 
 void ByteStream::skip(uint64_t size) {
-  while (size != 0) size -= take(std::min<uint64_t>(size, kMaxPiece)).size();
+  while (size != 0) size -= take(std::min<uint64_t>(size, kReadSize)).size();
 }
 
 bool ByteStream::at_end() {
@@ -50,16 +47,17 @@ bool ByteStream::at_end() {
 uint64_t ByteStream::file_offset() const { return std::max<int64_t>(gzoffset(file_.get()), 0); }
 
 void ByteStream::refill(size_t size) {
-  std::memmove(buffer_.get(), unread_.data(), unread_.size());
-  unread_ = {buffer_.get(), unread_.size()};
-  while (unread_.size() < std::min(size, kMaxPiece)) {
-    const int count = gzread(file_.get(), buffer_.get() + unread_.size(), kReadSize);
+  if (!unread_.empty()) std::memmove(buffer_.data(), unread_.data(), unread_.size());
+  if (buffer_.size() < size + kReadSize) buffer_.resize(size + kReadSize);
+  unread_ = {buffer_.data(), unread_.size()};
+  while (unread_.size() < size) {
+    const int count = gzread(file_.get(), buffer_.data() + unread_.size(), kReadSize);
     if (count == 0) return;
     if (count < 0) {
       throw BadCapture(zlib_status(file_.get()) == Z_ERRNO ? error_text()
                                                            : "the gzip data is damaged");
     }
-    unread_ = {buffer_.get(), unread_.size() + count};
+    unread_ = {buffer_.data(), unread_.size() + count};
   }
 }
 

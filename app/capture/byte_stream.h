@@ -1,8 +1,10 @@
 #pragma once
 
+#include <algorithm>
 #include <cstdint>
 #include <memory>
 #include <stdexcept>
+#include <vector>
 
 #include "app/cli/file.h"
 #include "core/net/bytes.h"
@@ -22,8 +24,6 @@ struct CaptureCutOff : std::exception {};
 // The bytes of a file or pipe, unpacked if they are gzip's. It never seeks.
 class ByteStream {
  public:
-  static constexpr size_t kMaxPiece = 1 << 20;
-
   explicit ByteStream(File file);
 
   // The next `size` bytes, or fewer at the end. They are valid until the next call.
@@ -44,7 +44,7 @@ class ByteStream {
   void refill(size_t size);
 
   std::unique_ptr<gzFile_s, int (*)(gzFile_s*)> file_;
-  std::unique_ptr<uint8_t[]> buffer_;
+  std::vector<uint8_t> buffer_;  // grows to fit the largest piece that is asked for
   ConstBytes unread_;
 };
 

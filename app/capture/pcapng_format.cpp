@@ -44,6 +44,7 @@ class PcapngFormat final : public CaptureFormat {
 
  private:
   static constexpr size_t kMaxInterfaces = 1 << 16;
+  static constexpr size_t kMaxBlockSize = 1 << 20;  // of those that are read, not skipped
   static constexpr size_t kFramingSize = 12;  // the type, and the length before and after the body
 
   std::optional<CaptureRecord> read_block(ByteStream& stream) {
@@ -84,7 +85,7 @@ class PcapngFormat final : public CaptureFormat {
   }
 
   FieldReader take_body(ByteStream& stream, uint32_t length) const {
-    if (length > ByteStream::kMaxPiece) refuse_length(length);
+    if (length > kMaxBlockSize) refuse_length(length);
     const ConstBytes block = stream.take(length);
     check_trailer(block.last(4), length);
     return {block.subspan(8, length - kFramingSize), order_};
