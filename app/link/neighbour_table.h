@@ -43,6 +43,10 @@ class NeighbourTable {
     return entry;
   }
 
+  void erase(Ip address) {
+    if (Entry* entry = find(address)) *entry = {};
+  }
+
  private:
   struct alignas(64) Set {
     std::array<Entry, kWays> ways;

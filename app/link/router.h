@@ -66,6 +66,7 @@ class Router {
   bool admits_unusual(const Packet& packet) const;
   DropReason consume_arp(Side side, const ArpPacket& arp);
   DropReason consume_discovery(const Packet& packet, const View& view);
+  void report_groups(Side side);
   DropReason answer_echo(Packet& packet, const View& view);
   void note(const Sighting& sighting);
 
@@ -73,6 +74,7 @@ class Router {
   LinkOutput* output_;
   PerSide<Neighbours> neighbours_;
   PerSide<Announcer> announcers_;
+  bool gateways_asked_ = false;
 };
 
 }  // namespace cuckoowall

@@ -6,6 +6,7 @@
 #include <span>
 #include <vector>
 
+#include "app/link/fragmenter.h"
 #include "app/link/router.h"
 #include "app/worker/hook.h"
 #include "app/worker/inbox.h"
@@ -76,6 +77,7 @@ class alignas(64) Worker final : private LinkOutput {
   void dispatch(std::span<Packet> packets);
   void divert(Packet& packet);
   void collect_extras();
+  void set_limits();
   void enqueue(const Packet& packet);
   void forward_oversize(Packet& packet);
   void flush();
@@ -99,6 +101,7 @@ class alignas(64) Worker final : private LinkOutput {
   Pipeline pipeline_;
   std::shared_ptr<const LinkPlan> plan_;
   std::optional<Router> router_;
+  Fragmenter fragmenter_;
   BurstHook* hook_ = nullptr;
   Time now_{};
   WorkerStats stats_;

@@ -1,0 +1,3 @@
+cuckoowall_library(link_layer
+  SOURCES announcer.cpp arp.cpp discovery.cpp fragmenter.cpp neighbours.cpp plan.cpp router.cpp
+  USES net)

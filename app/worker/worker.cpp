@@ -1,0 +1,179 @@
+// A worker's way in: the wires and the inbox, the pipeline, and acting on its verdicts. The way
+// out is in worker_output.cpp.
+
+#include "app/worker/worker.h"
+
+#include <rte_mbuf.h>
+
+#include <algorithm>
+#include <utility>
+
+namespace cuckoowall {
+
+Worker::Worker(std::shared_ptr<const Policy> policy, std::shared_ptr<const LinkPlan> plan,
+               const WorkerSetup& setup)
+    : strays_(setup.inboxes.size()),
+      pipeline_(std::move(policy), setup.pipeline),
+      plan_(std::move(plan)),
+      index_(setup.pipeline.worker),
+      wires_(setup.wires),
+      inboxes_(setup.inboxes),
+      pool_(setup.pool) {
+  if (plan_->is_router) router_.emplace(*plan_, static_cast<LinkOutput&>(*this));
+  set_limits();
+  if (index_ != 0) return;
+  for (const Side side : kSides) announce(side);
+}
+
+Worker::~Worker() = default;
+
+size_t Worker::poll(Time now) {
+  set_clock(now);
+  size_t count = receive(Side::inside);
+  count += receive(Side::outside);
+  if (inboxes_.size() > 1) count += take_over();
+  if (count == 0) process({});
+  return count;
+}
+
+size_t Worker::drain(Time now) {
+  set_clock(now);
+  const size_t count = take_over();
+  if (count == 0) process({});
+  return count;
+}
+
+void Worker::drop_held() {
+  pipeline_.drop_held();
+  dispatch(pipeline_.released());
+  if (router_) router_->drop_held();
+  flush();
+}
+
+void Worker::swap_plan(std::shared_ptr<const LinkPlan>& plan) {
+  if (router_) router_->move_to(*plan);
+  plan_.swap(plan);
+  set_limits();
+  if (index_ != 0) return;
+  for (const Side side : kSides) {
+    const Interface& before = plan->interfaces[side];
+    const Interface& after = plan_->interfaces[side];
+    if (after.claimed != before.claimed || after.vlan != before.vlan) announce(side);
+  }
+}
+
+void Worker::announce(Side side) {
+  if (router_) router_->announce(side);
+}
+
+void Worker::learn(const Sighting& sighting) {
+  if (router_) router_->learn(sighting);
+  flush();
+}
+
+void Worker::set_limits() {
+  for (const Side side : kSides) {
+    plain_limit_[side] = plan_->interfaces[side].mtu + plan_->interfaces[side].header_size();
+  }
+}
+
+// Time has a grain of a millisecond, so what is here costs nothing under load.
+void Worker::set_clock(Time now) {
+  if (now <= now_) [[likely]] return;
+  now_ = now;
+  if (!router_) return;
+  router_->tick(now);
+  std::array<Inbox::News, 2 * kBurstSize> news;
+  for (const Inbox::News& item : std::span(news).first(inboxes_[index_].news.pop(news))) {
+    router_->learn(item.sighting);
+  }
+  flush();
+}
+
+size_t Worker::receive(Side side) {
+  std::array<rte_mbuf*, kBurstSize> frames;
+  const size_t count = wires_[side]->receive(frames);
+  if (count == 0) return 0;
+  stats_.received[side] += count;
+  for (size_t i = 0; i < count; ++i) {
+    rte_mbuf* const frame = frames[i];
+    uint8_t* const data = rte_pktmbuf_mtod(frame, uint8_t*);
+    __builtin_prefetch(data, 1);
+    burst_[i] = {data, frame, frame->data_len, frame->pkt_len, side};
+  }
+  process({burst_.data(), router_ ? keep_admitted(count) : count});
+  return count;
+}
+
+// Drops the packets of the burst that are for another host or VLAN, and closes the gaps.
+size_t Worker::keep_admitted(size_t count) {
+  size_t kept = 0;
+  while (kept < count && router_->admits(burst_[kept])) ++kept;
+  for (Packet& packet : std::span(burst_).first(count).subspan(kept)) {
+    if (router_->admits(packet)) {
+      burst_[kept++] = packet;
+      continue;
+    }
+    packet.reason = DropReason::wrong_link;
+    ++pipeline_.counters()[Verdict::drop];
+    ++pipeline_.counters()[packet.reason];
+    if (hook_ != nullptr) hook_->dropped(packet);
+    discard(packet);
+  }
+  return kept;
+}
+
+size_t Worker::take_over() {
+  const std::span<Packet> burst(burst_.data(), inboxes_[index_].packets.pop(burst_));
+  if (burst.empty()) return 0;
+  stats_.taken_over += burst.size();
+  for (const Packet& packet : burst) __builtin_prefetch(packet.data, 1);
+  process(burst);
+  return burst.size();
+}
+
+void Worker::process(std::span<Packet> burst) {
+  if (hook_ == nullptr) [[likely]] {
+    pipeline_.process(burst, now_);
+  } else {
+    hook_->process(pipeline_, burst, now_);
+  }
+  dispatch(burst);
+  collect_extras();
+  flush();
+}
+
+void Worker::dispatch(std::span<Packet> packets) {
+  for (Packet& packet : packets) {
+    if (packet.verdict != Verdict::forward) {
+      divert(packet);
+    } else if (!router_ || router_->try_route(packet)) [[likely]] {
+      forward(packet);
+    } else {
+      router_->route(packet);
+    }
+  }
+}
+
+void Worker::divert(Packet& packet) {
+  if (packet.verdict == Verdict::drop) {
+    discard(packet);
+  } else if (packet.verdict == Verdict::hand_off) {
+    Batch<Packet>& strays = strays_[packet.owner];
+    if (strays.size == kBurstSize) hand_off(packet.owner);
+    strays.items[strays.size++] = packet;
+    owners_due_ |= uint64_t{1} << packet.owner;
+  } else if (packet.verdict == Verdict::local) {
+    const DropReason reason = router_ ? router_->consume(packet) : DropReason::no_service;
+    reason == DropReason::none ? discard(packet) : drop(packet, reason);
+  }
+}
+
+void Worker::collect_extras() {
+  if (const std::span<Packet> released = pipeline_.released(); !released.empty()) {
+    dispatch(released);
+  }
+  for (const Reply& reply : pipeline_.replies()) send(reply.egress, reply.bytes());
+}
+
+}  // namespace cuckoowall
