@@ -12,7 +12,8 @@ void Announcer::tick(Time now, Side side, const Interface& interface, LinkOutput
   const size_t end = std::min(next_ + kPerTick, interface.claimed.size());
   for (; next_ < end; ++next_) {
     const Address& own = interface.claimed[next_];
-    if (own.family() == Family::ipv6) output.send(side, listener_report(interface, own.v6()).bytes());
+    if (own.family() == Family::ipv6)
+      output.send(side, listener_report(interface, own.v6()).bytes());
     visit_address(own, [&](auto ip) { output.send(side, announcement(interface, ip).bytes()); });
   }
   if (next_ < interface.claimed.size()) return;

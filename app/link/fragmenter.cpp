@@ -35,7 +35,8 @@ DropReason Fragmenter::send(const Packet& packet, const View& view, uint32_t mtu
     const uint32_t size = std::min(most, view.payload_length - done);
     const bool more = done + size < view.payload_length || view.more_fragments;
     ip.total_length = Be16::of(ip.size() + size);
-    ip.fragment = Be16::of((view.fragment_offset + done) / 8 | (more ? Ipv4Header::kMoreFragments : 0));
+    ip.fragment =
+        Be16::of((view.fragment_offset + done) / 8 | (more ? Ipv4Header::kMoreFragments : 0));
     set_checksum(ip);
     const uint8_t* const end = std::copy_n(view.payload + done, size, payload);
     const DropReason failure = output.send(packet.egress, {piece_.data(), end});

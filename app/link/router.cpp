@@ -29,15 +29,8 @@ Router::Router(const LinkPlan& plan, LinkOutput& output)
                    Neighbours(Side::outside, plan.interfaces[Side::outside], output)}} {}
 
 void Router::move_to(const LinkPlan& plan) {
-  for (const Side side : kSides) {
-    const Interface& from = plan_->interfaces[side];
-    const Interface& to = plan.interfaces[side];
-    neighbours_[side].move_to(to);
-    if (to.v4.gateway != from.v4.gateway || to.v6.gateway != from.v6.gateway) {
-      gateways_asked_ = false;
-    }
-  }
   plan_ = &plan;
+  for (const Side side : kSides) neighbours_[side].move_to(plan.interfaces[side]);
 }
 
 bool Router::admits_unusual(const Packet& packet) const {
@@ -75,7 +68,8 @@ void Router::route(Packet& packet) {
 DropReason Router::consume(Packet& packet) {
   View view;
   const ParseStatus status = parse(packet.bytes(), packet.wire_length, view);
-  if (status == ParseStatus::arp) return consume_arp(packet.side, header_at<ArpPacket>(view.network));
+  if (status == ParseStatus::arp)
+    return consume_arp(packet.side, header_at<ArpPacket>(view.network));
   if (status != ParseStatus::ok || !view.is_whole()) return DropReason::malformed;
   if (!has_valid_ip_checksum(view) || !has_valid_transport_checksum(view)) {
     return DropReason::bad_checksum;
@@ -109,7 +103,8 @@ DropReason Router::consume_discovery(const Packet& packet, const View& view) {
   const Interface& interface = plan_->interfaces[side];
   const Ipv6 source = view.ip<Ipv6>().source;
   if (view.icmp().type == icmpv6_type::kNeighbourAdvertisement) {
-    if (mac) note({target, *mac, side, overrides ? Sighting::Kind::overheard : Sighting::Kind::modest});
+    if (mac)
+      note({target, *mac, side, overrides ? Sighting::Kind::overheard : Sighting::Kind::modest});
   } else if (interface.claims(target)) {
     // A solicitation from nobody is a host making sure that the address is free.
     const Mac to = mac.value_or(header_at<EthernetHeader>(packet.data).source);
@@ -134,9 +129,9 @@ DropReason Router::answer_echo(Packet& packet, const View& view) {
   const Interface& interface = plan_->interfaces[packet.side];
   const Mac asker = header_at<EthernetHeader>(packet.data).source;
   const bool v4 = view.family == Family::ipv4;
-  const bool is_ours = v4 ? view.icmp().type == icmp_type::kEchoRequest
-                          : !view.ip<Ipv6>().destination.is_link_local() ||
-                                interface.claims(view.destination());
+  const bool is_ours =
+      v4 ? view.icmp().type == icmp_type::kEchoRequest
+         : !view.ip<Ipv6>().destination.is_link_local() || interface.claims(view.destination());
   if (!is_ours) return DropReason::no_service;
   if (view.ip_length() > interface.mtu) return DropReason::too_big;
   const bool turned = visit_address(view.source(), [&]<class Ip>(Ip source) {

@@ -55,8 +55,7 @@ class Dataplane {
   std::shared_ptr<const Policy> policy() const;
 
   // Puts a new policy in force in every pipeline and link layer, or throws and changes nothing.
-  // Addresses, gateways and VLANs may differ. Devices, MTUs, [system] and being a router may not,
-  // nor what Pipeline::prepare rules out.
+  // The settings that need a restart must be those in force.
   void reload(const std::shared_ptr<const Policy>& policy);
 
   PortStats port_stats(Side side);

@@ -20,11 +20,15 @@ std::vector<uint32_t> allowed_cpus() {
   return cpus;
 }
 
-void pin_this_thread(uint32_t cpu) {
+bool confine_this_thread(std::span<const uint32_t> cpus) {
   cpu_set_t set;
   CPU_ZERO(&set);
-  CPU_SET(cpu, &set);
-  if (sched_setaffinity(0, sizeof set, &set) != 0) {
+  for (const uint32_t cpu : cpus) CPU_SET(cpu, &set);
+  return sched_setaffinity(0, sizeof set, &set) == 0;
+}
+
+void pin_this_thread(uint32_t cpu) {
+  if (!confine_this_thread({&cpu, 1})) {
     throw Error::failed(fmt::format("cannot run on CPU {}: {}", cpu, error_text()));
   }
 }

@@ -20,7 +20,9 @@ Worker::Worker(std::shared_ptr<const Policy> policy, std::shared_ptr<const LinkP
       inboxes_(setup.inboxes),
       pool_(setup.pool) {
   if (plan_->is_router) router_.emplace(*plan_, static_cast<LinkOutput&>(*this));
-  set_limits();
+  for (const Side side : kSides) {
+    plain_limit_[side] = plan_->interfaces[side].mtu + plan_->interfaces[side].header_size();
+  }
   if (index_ != 0) return;
   for (const Side side : kSides) announce(side);
 }
@@ -53,12 +55,9 @@ void Worker::drop_held() {
 void Worker::swap_plan(std::shared_ptr<const LinkPlan>& plan) {
   if (router_) router_->move_to(*plan);
   plan_.swap(plan);
-  set_limits();
   if (index_ != 0) return;
   for (const Side side : kSides) {
-    const Interface& before = plan->interfaces[side];
-    const Interface& after = plan_->interfaces[side];
-    if (after.claimed != before.claimed || after.vlan != before.vlan) announce(side);
+    if (plan_->interfaces[side].claimed != plan->interfaces[side].claimed) announce(side);
   }
 }
 
@@ -71,15 +70,10 @@ void Worker::learn(const Sighting& sighting) {
   flush();
 }
 
-void Worker::set_limits() {
-  for (const Side side : kSides) {
-    plain_limit_[side] = plan_->interfaces[side].mtu + plan_->interfaces[side].header_size();
-  }
-}
-
 // Time has a grain of a millisecond, so what is here costs nothing under load.
 void Worker::set_clock(Time now) {
-  if (now <= now_) [[likely]] return;
+  if (now <= now_) [[likely]]
+    return;
   now_ = now;
   if (!router_) return;
   router_->tick(now);

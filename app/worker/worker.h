@@ -52,8 +52,8 @@ class alignas(64) Worker final : private LinkOutput {
   // Null takes the hook away.
   void set_hook(BurstHook* hook) { hook_ = hook; }
 
-  // Changes the plan, and leaves the old one in `plan` for the caller to free. A router must stay
-  // a router, and a bridge a bridge.
+  // Changes the plan, and leaves the old one in `plan` for the caller to free. Only the public
+  // addresses may differ.
   void swap_plan(std::shared_ptr<const LinkPlan>& plan);
 
   // These two do nothing in a bridge. Worker 0 announces by itself, at first and for a new plan.
@@ -77,7 +77,6 @@ class alignas(64) Worker final : private LinkOutput {
   void dispatch(std::span<Packet> packets);
   void divert(Packet& packet);
   void collect_extras();
-  void set_limits();
   void enqueue(const Packet& packet);
   void forward_oversize(Packet& packet);
   void flush();

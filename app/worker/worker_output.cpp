@@ -49,7 +49,8 @@ void Worker::enqueue(const Packet& packet) {
     frame->pkt_len = packet.wire_length;
   }
   Batch<rte_mbuf*>& outgoing = outgoing_[packet.egress];
-  if (outgoing.size == kBurstSize) [[unlikely]] transmit(packet.egress);
+  if (outgoing.size == kBurstSize) [[unlikely]]
+    transmit(packet.egress);
   outgoing.items[outgoing.size++] = frame;
 }
 

@@ -55,7 +55,8 @@ void WorkerThread::await(const Job& job) {
 // Returns whether there was a job.
 bool WorkerThread::serve() {
   const Job* job = job_.load(std::memory_order_acquire);
-  if (job == nullptr) [[likely]] return false;
+  if (job == nullptr) [[likely]]
+    return false;
   try {
     (*job)(worker_);
   } catch (...) {
