@@ -27,6 +27,7 @@ class Port {
   void close();
 
   const Mac& mac() const { return stats_.mac; }
+  bool takes_any_length() const { return plan_.takes_any_length; }
   Wire& wire(uint32_t worker) { return wires_[worker]; }
 
   // What the user should be told of offloads, once. One thread at a time calls it.

@@ -69,6 +69,7 @@ PortPlan plan_port(const Abilities& abilities, const PortNeeds& needs, const Ste
                 .rx_descriptors = descriptors_within(abilities.rx_descriptors),
                 .tx_descriptors = descriptors_within(abilities.tx_descriptors),
                 .mtu = mtu_within(abilities, needs),
+                .takes_any_length = abilities.max_mtu >= UINT16_MAX,
                 .frees_fast = abilities.frees_fast && needs.mempools == 1,
                 .steers = steering.workers() == 1};
   if (!has_fixed_queues(abilities)) {

@@ -28,10 +28,19 @@ constexpr uint32_t kPoolCache = 256;  // DPDK lets it grow by half
 constexpr uint32_t kWorkerBuffers = Inbox::kDefaultCapacity + Pipeline::kMaxHeld +
                                     2 * Neighbours::kMaxHeld + 2 * kPoolCache + 4 * kBurstSize;
 
-// A bridge leaves the size of frames alone, so both its devices must carry the larger MTU.
-uint32_t mtu_of(const Config& config, Side side) {
-  const uint32_t own = config.sides[side].mtu;
-  return config.is_router() ? own : std::max(own, config.sides[opposite(side)].mtu);
+// A bridge leaves the size of frames alone. So both its devices must carry the larger MTU, or
+// whatever the kernel's interfaces have been set up for.
+uint32_t bridge_mtu_of(const Config& config, const PerSide<Device>& devices) {
+  constexpr uint32_t kLargestJumbo = 9216;
+  uint32_t asked = 0;
+  uint32_t offered = kLargestJumbo;
+  for (const Side side : kSides) {
+    asked = std::max(asked, config.sides[side].mtu);
+    const Device& device = devices[side];
+    const auto kernels = device.borrows_interface() ? KernelInterface::find(device.interface) : std::nullopt;
+    offered = std::min(offered, kernels ? kernels->mtu : 0);
+  }
+  return std::max(asked, offered);
 }
 
 // XDP takes only the frames of queues that have a socket, so af_xdp needs one on each.
@@ -72,7 +81,7 @@ Hardware::Hardware(const Policy& policy, const std::vector<std::string>& users_e
                                        devices[Side::inside].name));
   }
   for (const Side side : kSides) {
-    attachments_[side].mtu = mtu_of(config, side);
+    attachments_[side].mtu = config.is_router() ? config.sides[side].mtu : bridge_mtu_of(config, devices);
     check_device(devices[side], attachments_[side].mtu);
     frame_room_ = std::max(frame_room_, frame_room_for(devices, attachments_[side].mtu));
   }
@@ -85,6 +94,7 @@ Hardware::Hardware(const Policy& policy, const std::vector<std::string>& users_e
                           static_cast<uint32_t>(nodes.size())};
     ports_[side] = std::make_unique<Port>(*eal_, needs, policy.steering());
     attachments_[side].mac = port(side).mac();
+    if (!config.is_router() && port(side).takes_any_length()) attachments_[side].mtu = UINT16_MAX;
   }
   make_pools();
   for (const Side side : kSides) {

@@ -10,16 +10,16 @@ namespace cuckoowall {
 namespace {
 
 std::string total_line(std::string_view label, uint64_t count, std::string_view note = {}) {
-  return fmt::format("{:<20}{:>15}{}{}\n", label, format_count(count), note.empty() ? "" : "  ",
+  return fmt::format("{:<20}{:>15}{}{}\n", label, with_commas(count), note.empty() ? "" : "  ",
                      note);
 }
 
 std::string port_line(Side side, const PortStats& port) {
   return fmt::format("{} ({}): {} in, {} out, {} missed, {}, {} without a buffer, link lost {}\n",
-                     name(side), port.device, format_count(port.rx_packets),
-                     format_count(port.tx_packets), format_count(port.rx_missed),
+                     name(side), port.device, with_commas(port.rx_packets),
+                     with_commas(port.tx_packets), with_commas(port.rx_missed),
                      count_of(port.rx_errors + port.tx_errors, "error"),
-                     format_count(port.rx_no_buffer), count_of(port.link_losses, "time"));
+                     with_commas(port.rx_no_buffer), count_of(port.link_losses, "time"));
 }
 
 }  // namespace
@@ -61,8 +61,8 @@ std::string summarise(Dataplane& dataplane, const BufferAccount& buffers) {
   if (unsent != 0) text += total_line("own frames unsent", unsent);
   for (const Side side : kSides) text += port_line(side, dataplane.port_stats(side));
   return text + fmt::format("buffers: {} in all, {} kept by drivers, {} leaked\n",
-                            format_count(buffers.total), format_count(buffers.kept_by_drivers),
-                            format_count(buffers.leaked));
+                            with_commas(buffers.total), with_commas(buffers.kept_by_drivers),
+                            with_commas(buffers.leaked));
 }
 
 }  // namespace cuckoowall

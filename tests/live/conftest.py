@@ -1,0 +1,35 @@
+"""Tests that carry real hosts' traffic through `cuckoowall run`. The network is drawn in lab.py."""
+
+import contextlib
+import os
+import subprocess
+
+import pytest
+
+pytest.register_assert_rewrite("hosts", "lab")
+
+from hosts import Host  # noqa: E402
+from lab import Lab  # noqa: E402
+
+
+@pytest.fixture(scope="session")
+def namespaces():
+    """Skips a test where it cannot have network namespaces."""
+    if os.geteuid() != 0:
+        pytest.skip("needs root, for network namespaces")
+    try:
+        with contextlib.ExitStack() as cleanup:
+            Host("probe", cleanup)
+    except (OSError, subprocess.CalledProcessError) as error:
+        pytest.skip(f"needs network namespaces: {error}")
+
+
+@pytest.fixture
+def make_lab(namespaces):
+    """Makes Labs, not yet started. Afterwards each must stop cleanly, and is removed."""
+    with contextlib.ExitStack() as cleanup:
+        def make(*arguments, **options):
+            lab = Lab(*arguments, **options)
+            cleanup.callback(lab.finish)
+            return lab
+        yield make
