@@ -4,7 +4,11 @@ add_subdirectory(dpdk)
 add_subdirectory(events)
 add_subdirectory(inspect)
 add_subdirectory(replay)
+add_subdirectory(link)
+add_subdirectory(ports)
 add_subdirectory(posix)
+add_subdirectory(run)
+add_subdirectory(worker)
 
 add_executable(cuckoowall main.cpp)
 set_target_properties(cuckoowall PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR})
@@ -12,4 +16,5 @@ target_link_libraries(cuckoowall PRIVATE
   command_line
   inspect
   replay
+  run_command
 )

@@ -41,7 +41,7 @@ struct PortPlan {
   uint16_t tx_queues = 1;
   uint16_t rx_descriptors = 0;
   uint16_t tx_descriptors = 0;
-  std::optional<uint16_t> mtu;  // none: the driver has no say in it
+  std::optional<uint16_t> mtu;    // none: the driver has no say in it
   bool takes_any_length = false;  // it is no real link, but a file or a ring
   bool frees_fast = false;
   uint64_t rss_types = 0;  // 0: no RSS

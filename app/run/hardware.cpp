@@ -37,7 +37,8 @@ uint32_t bridge_mtu_of(const Config& config, const PerSide<Device>& devices) {
   for (const Side side : kSides) {
     asked = std::max(asked, config.sides[side].mtu);
     const Device& device = devices[side];
-    const auto kernels = device.borrows_interface() ? KernelInterface::find(device.interface) : std::nullopt;
+    const auto kernels =
+        device.borrows_interface() ? KernelInterface::find(device.interface) : std::nullopt;
     offered = std::min(offered, kernels ? kernels->mtu : 0);
   }
   return std::max(asked, offered);
@@ -81,7 +82,8 @@ Hardware::Hardware(const Policy& policy, const std::vector<std::string>& users_e
                                        devices[Side::inside].name));
   }
   for (const Side side : kSides) {
-    attachments_[side].mtu = config.is_router() ? config.sides[side].mtu : bridge_mtu_of(config, devices);
+    attachments_[side].mtu =
+        config.is_router() ? config.sides[side].mtu : bridge_mtu_of(config, devices);
     check_device(devices[side], attachments_[side].mtu);
     frame_room_ = std::max(frame_room_, frame_room_for(devices, attachments_[side].mtu));
   }

@@ -46,9 +46,10 @@ class DiscoveryTest : public LinkTest {
 
 TEST_F(DiscoveryTest, SolicitsANeighbourAndHoldsThePacket) {
   send_to_host();
-  EXPECT_THAT(sent_, ElementsAre(from_box({0x33, 0x33, 0xff, 0x12, 0x34, 0x56},
-                                          discovery("fd00::1", "ff02::1:ff12:3456", kSolicit, 0,
-                                                    "fd00::12:3456", mac_option(1, kReceiverMac)))));
+  EXPECT_THAT(sent_,
+              ElementsAre(from_box({0x33, 0x33, 0xff, 0x12, 0x34, 0x56},
+                                   discovery("fd00::1", "ff02::1:ff12:3456", kSolicit, 0,
+                                             "fd00::12:3456", mac_option(1, kReceiverMac)))));
   advertise(kSolicited, kPeerMac);
   ASSERT_THAT(forwarded_, SizeIs(1));
   EXPECT_EQ(ethernet_of(forwarded_[0]).destination, kPeerMac);
@@ -56,18 +57,20 @@ TEST_F(DiscoveryTest, SolicitsANeighbourAndHoldsThePacket) {
 
 TEST_F(DiscoveryTest, AdvertisesItselfAsARouterAndRemembersWhoAsked) {
   consume(Side::inside, solicit("fd00::12:3456", mac_option(1, kPeerMac)));
-  EXPECT_THAT(sent_, ElementsAre(from_box(kPeerMac, discovery("fd00::1", "fd00::12:3456", kAdvertise,
-                                                              kFromRouter | kSolicited | kOverride,
-                                                              "fd00::1", mac_option(2, kReceiverMac)))));
+  EXPECT_THAT(sent_,
+              ElementsAre(from_box(kPeerMac, discovery("fd00::1", "fd00::12:3456", kAdvertise,
+                                                       kFromRouter | kSolicited | kOverride,
+                                                       "fd00::1", mac_option(2, kReceiverMac)))));
   send_to_host();
   EXPECT_THAT(forwarded_, SizeIs(1));
 }
 
 TEST_F(DiscoveryTest, DefendsItsAddressAgainstADuplicate) {
   consume(Side::inside, solicit("::", {}));
-  EXPECT_THAT(sent_, ElementsAre(from_box({0x33, 0x33, 0, 0, 0, 1},
-                                          discovery("fd00::1", "ff02::1", kAdvertise, kFromRouter | kOverride,
-                                                    "fd00::1", mac_option(2, kReceiverMac)))));
+  EXPECT_THAT(sent_, ElementsAre(from_box(
+                         {0x33, 0x33, 0, 0, 0, 1},
+                         discovery("fd00::1", "ff02::1", kAdvertise, kFromRouter | kOverride,
+                                   "fd00::1", mac_option(2, kReceiverMac)))));
 }
 
 TEST_F(DiscoveryTest, DoesNotAnswerForOthers) {
@@ -98,7 +101,8 @@ TEST_F(DiscoveryTest, RefusesWhatRfc4861CallsInvalid) {
            solicit("::", option),
            solicit("fd00::2", option).fragment(0, 24),
            icmp("fd00::2", "fd00::1", kSolicit).ttl(255),
-           discovery("fd00::2", "ff02::1", kAdvertise, kSolicited, "fd00::2", mac_option(2, kPeerMac)),
+           discovery("fd00::2", "ff02::1", kAdvertise, kSolicited, "fd00::2",
+                     mac_option(2, kPeerMac)),
        }) {
     EXPECT_EQ(consume(Side::inside, frame), DropReason::malformed);
   }

@@ -46,7 +46,8 @@ class LinkTest : public testing::Test, protected LinkOutput {
   static LinkPlan plan_with(const std::string& outside) {
     const Loaded loaded = parse_config(
         "[inside]\naddress = 10.0.0.1/16, fd00::1/64\nnetworks = 10.0.0.0/8, fd00::/64\n"
-        "[outside]\naddress = 203.0.113.2/24, 2001:db8::2/64\n" + outside,
+        "[outside]\naddress = 203.0.113.2/24, 2001:db8::2/64\n" +
+            outside,
         "test.ini", Purpose::check);
     if (!loaded.config) throw std::invalid_argument(loaded.errors.front());
     return {*loaded.config, {{Attachment{kReceiverMac}, Attachment{kOutsideMac}}}};

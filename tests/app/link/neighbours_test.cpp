@@ -135,7 +135,8 @@ TEST_F(NeighboursTest, HoldsEveryHostOfASlash16) {
   for (uint32_t host = 0; host < 65536; ++host) {
     table.insert(Ipv4::of(0x0a000000 + host), {}).fresh_until = 1;
   }
-  for (uint32_t host = 0; host < 65536; ++host) ASSERT_TRUE(table.find(Ipv4::of(0x0a000000 + host)));
+  for (uint32_t host = 0; host < 65536; ++host)
+    ASSERT_TRUE(table.find(Ipv4::of(0x0a000000 + host)));
 }
 
 TEST_F(NeighboursTest, AFloodOfMadeUpNeighboursDoesNotPushOutTheGateway) {
@@ -143,7 +144,8 @@ TEST_F(NeighboursTest, AFloodOfMadeUpNeighboursDoesNotPushOutTheGateway) {
   router_->learn({address("fe80::1"), kPeerMac, Side::outside});
   wait(1s);
   const Uint128 subnet = address("2001:db8::100").number();
-  for (uint32_t n = 0; n < 100'000; ++n) router_->learn({Ipv6::of(subnet + n), kSenderMac, Side::outside});
+  for (uint32_t n = 0; n < 100'000; ++n)
+    router_->learn({Ipv6::of(subnet + n), kSenderMac, Side::outside});
   route(Side::outside, udp("[fd00::2]:1", "[2001:db8:3::7]:1"));
   EXPECT_THAT(forwarded_, SizeIs(1));
 }

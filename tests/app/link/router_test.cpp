@@ -114,8 +114,10 @@ TEST_F(RouterTest, AnswersForThePublicAddressesOfANewPlan) {
 }
 
 TEST_F(RouterTest, RefusesArpThatIsNotForEthernetOrComesFromAGroup) {
-  EXPECT_EQ(consume(Side::inside, arp_request("10.0.0.2", "10.0.0.1").flip(15)), DropReason::malformed);
-  EXPECT_EQ(consume(Side::inside, arp_reply("10.0.0.2", "10.0.0.1", kBroadcastMac)), DropReason::malformed);
+  EXPECT_EQ(consume(Side::inside, arp_request("10.0.0.2", "10.0.0.1").flip(15)),
+            DropReason::malformed);
+  EXPECT_EQ(consume(Side::inside, arp_reply("10.0.0.2", "10.0.0.1", kBroadcastMac)),
+            DropReason::malformed);
   EXPECT_THAT(shared_, IsEmpty());
 }
 
@@ -133,7 +135,8 @@ TEST_F(RouterTest, AnnouncesEachAddressTwice) {
 }
 
 TEST_F(RouterTest, AnswersPing) {
-  for (const auto& [asker, own] : {std::pair("10.0.0.2:7", "10.0.0.1"), {"[fd00::2]:7", "fd00::1"},
+  for (const auto& [asker, own] : {std::pair("10.0.0.2:7", "10.0.0.1"),
+                                   {"[fd00::2]:7", "fd00::1"},
                                    {"[fe80::9]:7", "fe80::ff:fe00:2"}}) {
     EXPECT_EQ(consume(Side::inside, ping(asker, own).data(101).ttl(1)), DropReason::none);
     Frame expected = sent_to(kSenderMac, pong(own, asker).data(101).ttl(64));
@@ -143,7 +146,8 @@ TEST_F(RouterTest, AnswersPing) {
 }
 
 TEST_F(RouterTest, DoesNotAnswerAPingThatIsDamagedOrNotItsOwn) {
-  EXPECT_EQ(consume(Side::inside, ping("10.0.0.2:7", "10.0.0.1").flip(40)), DropReason::bad_checksum);
+  EXPECT_EQ(consume(Side::inside, ping("10.0.0.2:7", "10.0.0.1").flip(40)),
+            DropReason::bad_checksum);
   EXPECT_EQ(consume(Side::inside, ping("224.0.0.1:7", "10.0.0.1")), DropReason::unroutable);
   EXPECT_EQ(consume(Side::inside, ping("[fe80::9]:7", "fe80::8")), DropReason::no_service);
   EXPECT_THAT(sent_, IsEmpty());

@@ -30,13 +30,15 @@ TEST(Device, HasTheNameThatDpdkWillGiveIt) {
 
 TEST(Device, RefusesWhatIsNoDevice) {
   EXPECT_THAT(failure_of([] { arguments_of("eth0"); }), HasSubstr("did you mean af_xdp:eth0?"));
-  for (const char* text : {"tap:", "tap:a,remote=eth0", "af_xdp:sixteen-letters-x", "tun:a", "3b:00"}) {
+  for (const char* text :
+       {"tap:", "tap:a,remote=eth0", "af_xdp:sixteen-letters-x", "tun:a", "3b:00"}) {
     EXPECT_THAT(failure_of([&] { arguments_of(text); }), HasSubstr(text));
   }
 }
 
 TEST(Device, EveryFrameFitsOneBuffer) {
-  const PerSide<Device> nics{{Device::parse("3b:00.0", Side::inside), Device::parse("3b:00.1", Side::outside)}};
+  const PerSide<Device> nics{
+      {Device::parse("3b:00.0", Side::inside), Device::parse("3b:00.1", Side::outside)}};
   EXPECT_EQ(frame_room_for(nics, 1500), 2048);
   for (uint32_t mtu = 68; mtu <= 9216; ++mtu) ASSERT_GE(frame_room_for(nics, mtu), mtu + 26);
 }

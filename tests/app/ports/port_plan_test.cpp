@@ -71,7 +71,8 @@ TEST(PortPlan, HashesNothingThatSteeringDoesNotRead) {
 }
 
 TEST(PortPlan, ANicWithNoTableKeepsItsOwnKey) {
-  const PortPlan plan = plan_port(nic("net_ixgbe_vf", 40, 0, kAllHashes), outside_port(), nat_on(2));
+  const PortPlan plan =
+      plan_port(nic("net_ixgbe_vf", 40, 0, kAllHashes), outside_port(), nat_on(2));
   EXPECT_EQ(plan.rss_types, kAllHashes);
   EXPECT_FALSE(plan.rss);
   EXPECT_FALSE(plan.steers);
@@ -131,7 +132,9 @@ TEST(PortPlan, FreesFastOnlyWhereOfferedAndWithOneMempool) {
 
 TEST(PortPlan, TakesJumboFramesOrSaysHowFarTheDeviceGoes) {
   EXPECT_EQ(plan_port(kIxgbe, outside_port(9000), nat_on(1)).mtu, 9000);
-  const auto plan_tap = [] { plan_port({.driver = "net_tap", .max_mtu = 1504}, outside_port(9000), nat_on(1)); };
+  const auto plan_tap = [] {
+    plan_port({.driver = "net_tap", .max_mtu = 1504}, outside_port(9000), nat_on(1));
+  };
   EXPECT_THAT(failure_of(plan_tap), testing::HasSubstr("at most 1504"));
 }
 

@@ -43,7 +43,8 @@ int strays(uint32_t workers, std::optional<PortRange> ports, size_t table_size) 
 
     const Endpoint host_v6{any_v6(), any_port()};
     const Endpoint remote_v6{any_v6(), any_port()};
-    send(steering.owner_of(host_v6.address.v6(), remote_v6.address.v6()), host_v6, host_v6, remote_v6);
+    send(steering.owner_of(host_v6.address.v6(), remote_v6.address.v6()), host_v6, host_v6,
+         remote_v6);
   }
   return count;
 }
@@ -61,7 +62,8 @@ TEST(Rss, NeedsNoHandOffWithoutNat) {
 }
 
 TEST(Rss, NeedsNoHandOffInASmallRangeOfPorts) {
-  for (const PortRange ports : {PortRange{40000, 40015}, {1000, 1300}, {50001, 53000}, {1, 20000}}) {
+  for (const PortRange ports :
+       {PortRange{40000, 40015}, {1000, 1300}, {50001, 53000}, {1, 20000}}) {
     for (uint32_t workers = 1; workers <= 16; ++workers) {
       EXPECT_EQ(strays(workers, ports, 128), 0) << ports.first << " on " << workers;
     }

@@ -64,8 +64,9 @@ class WorkerTest : public testing::Test {
       "[outside]\naddress = 203.0.113.2/24\ngateway = 203.0.113.254\n";
 
   static std::shared_ptr<const Config> config_of(const std::string& rules) {
-    const Loaded loaded = parse_config(
-        "[system]\nworkers = 2\nmax_flows = 1K\nmax_flows_v6 = 1K\n" + rules, "test.ini", Purpose::check);
+    const Loaded loaded =
+        parse_config("[system]\nworkers = 2\nmax_flows = 1K\nmax_flows_v6 = 1K\n" + rules,
+                     "test.ini", Purpose::check);
     if (!loaded.config) throw std::invalid_argument(loaded.errors.front());
     return loaded.config;
   }
@@ -85,7 +86,8 @@ class WorkerTest : public testing::Test {
       workers_.emplace_back(policy, plan_of(*config),
                             WorkerSetup{{.worker = index, .seed = 1},
                                         {{&wire(index, Side::inside), &wire(index, Side::outside)}},
-                                        inboxes_, pool_.get()});
+                                        inboxes_,
+                                        pool_.get()});
     }
     for (int second = 0; second < 5; ++second) poll_all(std::chrono::seconds(1));
     wires_ = {};
@@ -101,7 +103,8 @@ class WorkerTest : public testing::Test {
       for (const Side side : kSides) received += worker.stats().received[side];
     }
     EXPECT_EQ(pool_.buffers_in_use(), 0U);
-    EXPECT_EQ(counters[Verdict::forward] + counters[Verdict::drop] + counters[Verdict::local], received);
+    EXPECT_EQ(counters[Verdict::forward] + counters[Verdict::drop] + counters[Verdict::local],
+              received);
   }
 
   FakeWire& wire(uint32_t worker, Side side) { return wires_[worker][side]; }

@@ -60,7 +60,8 @@ TEST_F(WorkerTest, AnEmptyMempoolCostsOnlyTheFramesThatNeedABuffer) {
   build(std::string(kRouter) + "mtu = 576\n");
   workers_[0].learn(kGateway);
   const Frame request = arp_request("10.0.0.2", "10.0.0.1");
-  for (const Frame& frame : {request, kOfFirst.data(1000), kOfFirst}) arrive(0, Side::inside, frame);
+  for (const Frame& frame : {request, kOfFirst.data(1000), kOfFirst})
+    arrive(0, Side::inside, frame);
   std::vector<rte_mbuf*> hoard(255 - 3);
   ASSERT_EQ(rte_pktmbuf_alloc_bulk(pool_.get(), hoard.data(), hoard.size()), 0);
   poll_all();
@@ -147,7 +148,8 @@ TEST_F(WorkerTest, OneWorkerAnnouncesThePoolOfANewPlan) {
   }
   poll_all();
   ASSERT_THAT(wire(0, Side::outside).sent, SizeIs(2));
-  EXPECT_EQ(to_string(header_at<ArpPacket>(wire(0, Side::outside).sent[1].view().network).sender), "203.0.113.8");
+  EXPECT_EQ(to_string(header_at<ArpPacket>(wire(0, Side::outside).sent[1].view().network).sender),
+            "203.0.113.8");
   EXPECT_THAT(wire(0, Side::inside).sent, IsEmpty());
   EXPECT_THAT(wire(1, Side::outside).sent, IsEmpty());
 }
