@@ -22,6 +22,7 @@ class FlowTable : private cuckoopp::TimedTable<FlowKey<Ip>, Flow> {
   using Table::bucket_count;
   using Table::find;
   using Table::find_batch;
+  using Table::find_masked;
   using Table::hash;
   using Table::hash_batch;
   using Table::key;

@@ -129,7 +129,13 @@ DropReason FlowPath<Ip>::check_opening(const View& view, Side from) const {
   if (view.transport == Transport::icmp_reply) {
     return outbound ? DropReason::icmp_no_flow : DropReason::unsolicited;
   }
-  if (view.transport != Transport::tcp) return DropReason::none;
+  // UDP may leave its source port 0 when it wants no answer (RFC 768).
+  const bool tcp = view.transport == Transport::tcp;
+  if (view.transport <= Transport::udp &&
+      (view.ports.destination == Be16{} || (tcp && view.ports.source == Be16{}))) {
+    return DropReason::unroutable;
+  }
+  if (!tcp) return DropReason::none;
   using namespace tcp_flag;
   const uint8_t flags = view.tcp().flags & (kSyn | kAck | kRst);
   if (flags == kSyn || (flags == kAck && outbound && context_.config().firewall.tcp_midstream)) {

@@ -2,7 +2,7 @@
 
 #include <random>
 
-#include "pipeline/general_path.h"
+#include "pipeline/burst_path.h"
 
 namespace cuckoowall {
 namespace {
@@ -29,7 +29,8 @@ struct Pipeline::Parts {
   Parts(std::shared_ptr<const Policy> policy, const PipelineSetup& setup)
       : context{std::move(policy), setup.events, static_cast<uint8_t>(setup.worker)},
         tables{secret_for(setup), setup.numa_node, setup.paging},
-        random(generator_for(setup)) {
+        random(generator_for(setup)),
+        batching(setup.batching) {
     context.counters.rule_hits.resize(context.policy->rule_count());
     context.lifetimes = {context.config().timeouts, context.now};
   }
@@ -69,6 +70,7 @@ struct Pipeline::Parts {
   Context context;
   TableSetup tables;
   std::mt19937_64 random;
+  Batching batching;
   size_t limit_v4 = share_of(context.config().system.max_flows, *context.policy);
   size_t limit_v6 = share_of(context.config().system.max_flows_v6, *context.policy);
   Mappings mappings{context, limit_v4, tables, random};
@@ -80,6 +82,7 @@ struct Pipeline::Parts {
   FlowPath<Ipv6> path_v6{context, flows_v6, mappings, replier};
   FragmentPath fragments{context, path_v4, path_v6, held, tables, static_cast<uint16_t>(random())};
   GeneralPath general{context, path_v4, path_v6, fragments, held};
+  BurstPath bursts{context, flows_v4, flows_v6, mappings, general};
 };
 
 class Pipeline::Reload {
@@ -114,7 +117,11 @@ void Pipeline::process(std::span<Packet> burst, Time now) {
   parts.held.clear_released();
   parts.replier.clear();
   if (now > parts.context.now) parts.advance(now);
-  for (Packet& packet : burst) parts.general.handle(packet);
+  if (parts.batching == Batching::off) [[unlikely]] {
+    for (Packet& packet : burst) parts.general.handle(packet);
+  } else if (!burst.empty()) {
+    parts.bursts.process(burst);
+  }
   if (is_rechecking()) {
     const size_t flows = burst.empty() ? 1024 : 16;
     parts.for_both_families([&](auto& family) { family.recheck_some(flows); });

@@ -17,12 +17,16 @@
 
 namespace cuckoowall {
 
+// `off` takes every packet through the general path, which tests hold the batched one against.
+enum class Batching : uint8_t { on, off };
+
 struct PipelineSetup {
   uint32_t worker = 0;
   std::optional<uint64_t> seed;  // for hashes and ports. None: secret and random
   int numa_node = -1;
   cuckoopp::Paging paging = cuckoopp::Paging::lazy;
   EventSink* events = nullptr;
+  Batching batching = Batching::on;
 };
 
 // One worker's NAT and firewall: frames and a time go in, verdicts come out. One thread uses it.

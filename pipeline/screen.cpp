@@ -118,24 +118,15 @@ DropReason check_error(const Policy& policy, Parsed& parsed) {
 
 DropReason check_transport(const Policy& policy, Parsed& parsed) {
   const View& view = parsed.view;
-  switch (view.transport) {
-    case Transport::tcp: {
-      const Segment segment = segment_of(view.tcp(), view.payload_length);
-      if (!segment.has_possible_flags()) return DropReason::tcp_flags;
-      // A reset changes the state for good, so a damaged one must not count.
-      if (segment.has(tcp_flag::kRst) && verifies_checksums(policy) &&
-          (view.is_fragment() || !has_valid_transport_checksum(view))) {
-        return DropReason::bad_checksum;
-      }
-      if (view.ports.source == Be16{}) return DropReason::unroutable;
-      [[fallthrough]];
-    }
-    case Transport::udp:
-      return view.ports.destination == Be16{} ? DropReason::unroutable : DropReason::none;
-    case Transport::icmp_error: return check_error(policy, parsed);
-    case Transport::icmp_other: return DropReason::icmp_type;
-    default: return DropReason::none;
-  }
+  if (view.transport == Transport::icmp_error) return check_error(policy, parsed);
+  if (view.transport == Transport::icmp_other) return DropReason::icmp_type;
+  if (view.transport != Transport::tcp) return DropReason::none;
+  const Segment segment = segment_of(view.tcp(), view.payload_length);
+  if (!segment.has_possible_flags()) return DropReason::tcp_flags;
+  // A reset changes the state for good, so a damaged one must not count.
+  const bool suspect = segment.has(tcp_flag::kRst) && verifies_checksums(policy) &&
+                       (view.is_fragment() || !has_valid_transport_checksum(view));
+  return suspect ? DropReason::bad_checksum : DropReason::none;
 }
 
 template <class Ip>

@@ -17,6 +17,13 @@ class Sum {
     for (size_t i = 0; i < bytes.size(); ++i) total_ += uint32_t{bytes[i]} << (8 * i);
     return *this;
   }
+  template <size_t kSize>
+  Sum& add_fixed(const uint8_t* bytes) {
+    static_assert(kSize % 4 == 0);
+#pragma GCC unroll 8
+    for (size_t at = 0; at < kSize; at += 4) total_ += load<uint32_t>(bytes + at);
+    return *this;
+  }
   Sum& add(Be16 word) { return add_raw(word.raw); }
   Sum& add(Be32 words) { return add_raw(words.raw); }
   Sum& add(Ipv4 address) { return add(address.bits); }

@@ -1,0 +1,213 @@
+#include "conntrack/tcp_tracker.h"
+
+#include <gtest/gtest.h>
+
+namespace cuckoowall {
+namespace {
+
+using namespace tcp_flag;
+using enum TcpCheck;
+
+struct Says {
+  int flags = kAck;
+  uint32_t seq = 0;  // relative to the sender's initial number
+  uint32_t ack = 0;  // and to the receiver's
+  uint32_t data = 0;
+  uint16_t window = 1000;
+  int shift = -1;
+};
+
+// Each dialogue also runs with initial numbers from which it crosses 2^31 and 2^32.
+class Tcp : public testing::TestWithParam<uint32_t> {
+ protected:
+  TcpCheck client(const Says& says) { return send(Side::inside, says); }
+  TcpCheck server(const Says& says) { return send(Side::outside, says); }
+  TcpPhase phase() const { return state_.phase; }
+
+  void open(const Says& says = {kSyn}) {
+    state_ = start_tcp(Side::inside, segment(Side::inside, says));
+  }
+
+  void establish(int client_shift = -1, int server_shift = -1) {
+    open({.flags = kSyn, .shift = client_shift});
+    ASSERT_EQ(server({.flags = kSyn | kAck, .ack = 1, .shift = server_shift}), pass);
+    ASSERT_EQ(phase(), TcpPhase::opening);
+    ASSERT_EQ(client({kAck, 1, 1}), pass);
+    ASSERT_EQ(phase(), TcpPhase::established);
+  }
+
+ private:
+  static Segment segment(Side from, const Says& says) {
+    const PerSide<Sequence> initial{{Sequence{GetParam()}, Sequence{GetParam() - 7}}};
+    return {initial[from] + says.seq,
+            initial[opposite(from)] + says.ack,
+            says.data + ((says.flags & (kSyn | kFin)) != 0),
+            says.window,
+            static_cast<uint8_t>(says.flags),
+            static_cast<uint8_t>(says.shift + 1)};
+  }
+
+  TcpCheck send(Side from, const Says& says) {
+    const TcpState before = state_;
+    const TcpCheck check = track_tcp(state_, Side::inside, from, segment(from, says));
+    if (check != pass && check != tolerate) {
+      EXPECT_EQ(state_, before);
+    }
+    if (TcpState quick = before; track_established(quick, from, segment(from, says))) {
+      EXPECT_EQ(check, pass);
+      EXPECT_EQ(quick, state_);
+    }
+    return check;
+  }
+
+  TcpState state_;
+};
+INSTANTIATE_TEST_SUITE_P(Numbers, Tcp, testing::Values(1'000'000, 0x7fff'ff00, 0xffff'ff00));
+
+TEST_P(Tcp, OpeningAcceptsOnlyAnswersToItsSyn) {
+  open();
+  EXPECT_EQ(server({kSyn | kAck, 0, 0}), bad_ack);
+  EXPECT_EQ(server({kSyn | kAck, 0, 2}), bad_ack);
+  EXPECT_EQ(server({kRst}), bad_ack);
+  EXPECT_EQ(server({kAck, 1, 1, 10}), bad_state);
+  EXPECT_EQ(client({kAck, 1, 1}), bad_state);
+  EXPECT_EQ(server({kRst | kAck, 0, 1}), pass);
+  EXPECT_EQ(phase(), TcpPhase::closing);
+}
+
+TEST_P(Tcp, OpeningCompletesOnlyWithTheServersNumber) {
+  open();
+  server({kSyn | kAck, 0, 1});
+  EXPECT_EQ(client({kAck, 1, 0}), bad_ack);
+  EXPECT_EQ(client({kAck, 1, 2}), bad_ack);
+  EXPECT_EQ(client({kAck, 1, 1, 100}), pass);
+}
+
+TEST_P(Tcp, OpeningPassesRetransmissionsAndANewCookie) {
+  open();
+  EXPECT_EQ(client({kSyn}), pass);
+  EXPECT_EQ(server({kSyn | kAck, 0, 1}), pass);
+  EXPECT_EQ(client({kSyn}), tolerate);
+  EXPECT_EQ(server({kSyn | kAck, 0, 1}), pass);
+  EXPECT_EQ(server({kSyn | kAck, 900'000, 1}), pass);
+  EXPECT_EQ(client({kAck, 1, 900'001}), pass);
+  EXPECT_EQ(server({kSyn | kAck, 900'000, 1}), tolerate);
+  EXPECT_EQ(phase(), TcpPhase::established);
+}
+
+TEST_P(Tcp, OpeningPassesAChallengeAckAndTheResetThatAnswersIt) {
+  open();
+  EXPECT_EQ(server({kAck, 555'555, 777'777}), tolerate);
+  EXPECT_EQ(client({kRst, 777'000}), bad_window);
+  EXPECT_EQ(client({kRst, 777'777}), pass);
+  EXPECT_EQ(client({kSyn}), reopen);
+}
+
+TEST_P(Tcp, OpensSimultaneously) {
+  open();
+  EXPECT_EQ(server({kSyn}), pass);
+  EXPECT_EQ(server({kSyn}), tolerate);
+  EXPECT_EQ(client({kSyn | kAck, 0, 1}), pass);
+  EXPECT_EQ(server({kSyn | kAck, 0, 1}), pass);
+  EXPECT_EQ(phase(), TcpPhase::established);
+  EXPECT_EQ(server({kAck, 1, 1, 500}), pass);
+}
+
+TEST_P(Tcp, FastOpenMayBeAcceptedOrRefused) {
+  open({kSyn, 0, 0, 100});
+  EXPECT_EQ(server({kSyn | kAck, 0, 101}), pass);
+  EXPECT_EQ(server({kAck, 1, 101, 500}), pass);
+  EXPECT_EQ(client({kAck, 101, 1}), pass);
+  EXPECT_EQ(phase(), TcpPhase::established);
+
+  open({kSyn, 0, 0, 100});
+  EXPECT_EQ(server({kSyn | kAck, 0, 1}), pass);
+  EXPECT_EQ(client({kAck, 1, 1, 100}), pass);
+  EXPECT_EQ(server({kAck, 1, 101}), pass);
+}
+
+TEST_P(Tcp, EstablishedKeepsDataInsideTheWindow) {
+  establish();
+  EXPECT_EQ(client({kAck, 1001, 1, 500}), bad_window);
+  EXPECT_EQ(client({kAck, 501, 1, 500}), pass) << "out of order";
+  EXPECT_EQ(server({kAck, 1, 1002}), bad_ack);
+  EXPECT_EQ(server({kAck, 1, 1}), pass) << "a duplicate, as with SACK";
+  EXPECT_EQ(client({kAck, 1, 1, 500}), pass) << "a retransmission";
+  EXPECT_EQ(server({kAck, 1, 1001}), pass);
+  EXPECT_EQ(client({kAck, 1001, 1, 1000}), pass);
+  EXPECT_EQ(client({kAck, 1, 1, 500}), bad_window) << "acknowledged a window ago";
+  EXPECT_EQ(server({kAck, 1, static_cast<uint32_t>(-70'000)}), bad_ack);
+}
+
+TEST_P(Tcp, EstablishedScalesWindowsOnlyIfBothOffered) {
+  establish(7, 3);
+  EXPECT_EQ(client({kAck, 7001, 1, 100}), bad_window) << "a SYN's window is not scaled";
+  server({kAck, 1, 1});
+  EXPECT_EQ(client({kAck, 7001, 1, 100}), pass);
+  EXPECT_EQ(client({kAck, 8001, 1, 100}), bad_window);
+  EXPECT_EQ(server({kAck, 127'000, 1, 100}), pass);
+  establish(7, -1);
+  EXPECT_EQ(server({kAck, 1001, 1, 100}), bad_window);
+}
+
+TEST_P(Tcp, EstablishedPassesKeepAlivesAndZeroWindowProbes) {
+  establish();
+  client({kAck, 1, 1, 1000});
+  server({kAck, 1, 1001, 0, 0});
+  EXPECT_EQ(client({kAck, 1000, 1}), pass);
+  EXPECT_EQ(client({kAck, 1000, 1, 1}), pass);
+  EXPECT_EQ(client({kAck, 1001, 1, 1}), pass);
+  EXPECT_EQ(client({kAck, 1002, 1}), pass);
+  EXPECT_EQ(client({kAck, 1002, 1, 1}), bad_window);
+}
+
+TEST_P(Tcp, EstablishedSurvivesASynThatTheServerChallenges) {
+  establish();
+  EXPECT_EQ(server({kSyn, 900'000}), bad_state);
+  EXPECT_EQ(client({kSyn, 900'000}), tolerate);
+  EXPECT_EQ(server({kAck, 1, 1}), pass);
+  EXPECT_EQ(client({kAck, 1, 1, 10}), pass);
+}
+
+TEST_P(Tcp, EstablishedStartsAfreshWhenBothEndsHave) {
+  establish();
+  EXPECT_EQ(server({kSyn | kAck, 500'000, 1}), bad_window);
+  EXPECT_EQ(client({kSyn, 900'000}), tolerate);
+  EXPECT_EQ(server({kSyn | kAck, 500'000, 900'001}), pass);
+  EXPECT_EQ(client({kAck, 900'001, 500'001, 10}), pass);
+  EXPECT_EQ(phase(), TcpPhase::established);
+}
+
+TEST_P(Tcp, ResetsCountOnlyInsideTheWindowAndOnlyUntilTheSenderSpeaks) {
+  establish();
+  EXPECT_EQ(server({kRst, 5000}), bad_window);
+  EXPECT_EQ(server({kRst | kAck, 1, 99}), bad_ack);
+  EXPECT_EQ(server({kRst, 500}), pass);
+  EXPECT_EQ(client({kAck, 1, 1}), pass) << "the challenge";
+  EXPECT_EQ(phase(), TcpPhase::closing);
+  EXPECT_EQ(server({kAck, 1, 1, 10}), pass);
+  EXPECT_EQ(phase(), TcpPhase::established);
+}
+
+TEST_P(Tcp, HalfClosedStaysEstablishedUntilTheSecondFin) {
+  establish();
+  EXPECT_EQ(client({kFin | kAck, 1, 1}), pass);
+  EXPECT_EQ(server({kAck, 1, 2, 800}), pass);
+  EXPECT_EQ(phase(), TcpPhase::established);
+  EXPECT_EQ(server({kFin | kAck, 801, 2}), pass);
+  EXPECT_EQ(client({kAck, 2, 802}), pass);
+  EXPECT_EQ(phase(), TcpPhase::closing);
+  EXPECT_EQ(client({kSyn, 70'000}), reopen);
+}
+
+TEST_P(Tcp, MidstreamLearnsWhatWasInFlight) {
+  open({kAck, 100, 100, 10});
+  EXPECT_EQ(client({kAck, 110, 3000}), pass);
+  EXPECT_EQ(server({kAck, 0x5000'0000, 110}), bad_window);
+  EXPECT_EQ(server({kAck, 200'000, 5000, 1000}), pass);
+  EXPECT_EQ(phase(), TcpPhase::established);
+  EXPECT_EQ(client({kAck, 5000, 201'001}), bad_ack);
+}
+
+}  // namespace
+}  // namespace cuckoowall

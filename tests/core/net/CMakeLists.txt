@@ -1,0 +1,1 @@
+cuckoowall_test(net_test SOURCES address_test.cpp parser_test.cpp USES net test_support)

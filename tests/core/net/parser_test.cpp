@@ -1,0 +1,90 @@
+#include "core/net/parser.h"
+
+#include <gtest/gtest.h>
+
+#include <random>
+
+#include "tests/support/frame.h"
+
+namespace cuckoowall::test {
+namespace {
+
+ParseStatus status_of(Frame frame) {
+  View view;
+  return parse(frame.bytes(), frame.wire_length(), view);
+}
+
+const Frame kUdp = udp("10.0.0.2:5000", "198.51.100.1:53").data(4);
+const Frame kTcp6 = tcp("[fd00::2]:5000", "[2001:db8::1]:80");
+const std::vector<uint8_t> kPadding{0, 0, 1, 4, 0, 0, 0, 0};
+
+TEST(Parser, TellsACutFrameFromAShortOneAtEveryLength) {
+  for (const Frame& frame :
+       {udp("10.0.0.2:1", "192.0.2.1:2").ip_options({1, 1, 1, 0}).vlan(3),
+        kTcp6.extension(Protocol::hop_by_hop, kPadding), ping("10.0.0.2:1", "192.0.2.1")}) {
+    EXPECT_EQ(status_of(frame), ParseStatus::ok);
+    for (size_t size = 0; size < frame.bytes().size(); ++size) {
+      EXPECT_EQ(status_of(frame.cut(size)), ParseStatus::truncated) << size;
+      EXPECT_EQ(status_of(Frame(frame.cut(size).bytes())), ParseStatus::malformed) << size;
+    }
+  }
+}
+
+TEST(Parser, RefusesHeadersThatContradictThemselves) {
+  EXPECT_EQ(status_of(kUdp.flip(14, 0x20)), ParseStatus::malformed) << "version";
+  EXPECT_EQ(status_of(kUdp.flip(14, 0x01)), ParseStatus::malformed) << "header size";
+  EXPECT_EQ(status_of(kUdp.flip(17, 0x30)), ParseStatus::malformed) << "total length";
+  EXPECT_EQ(status_of(kUdp.flip(39, 0x01)), ParseStatus::malformed) << "UDP length";
+  EXPECT_EQ(status_of(kTcp6.flip(66, 0x10)), ParseStatus::malformed) << "TCP offset";
+  EXPECT_EQ(status_of(kUdp.ip_options({7, 0, 0, 0})), ParseStatus::malformed);
+  EXPECT_EQ(status_of(kUdp.ip_options({7, 5, 0, 0})), ParseStatus::malformed);
+  EXPECT_EQ(status_of(ip("fd00::2", "2001:db8::1", Protocol::icmp)), ParseStatus::malformed);
+  EXPECT_EQ(status_of(kUdp.data(99).fragment(16, 9)), ParseStatus::malformed) << "not of 8 bytes";
+  EXPECT_EQ(status_of(kUdp.data(65'504).fragment(65'504, 12)), ParseStatus::malformed)
+      << "too long";
+}
+
+TEST(Parser, BoundsChainsOfTagsAndExtensionHeaders) {
+  Frame chained = kTcp6;
+  for (size_t n = 0; n < kMaxExtensionHeaders; ++n) {
+    chained = chained.extension(Protocol::destination_options, kPadding);
+  }
+  EXPECT_EQ(chained.destination(), "[2001:db8::1]:80");
+  EXPECT_EQ(status_of(chained.extension(Protocol::hop_by_hop, kPadding)),
+            ParseStatus::header_chain);
+  EXPECT_EQ(status_of(kTcp6.extension(Protocol::hop_by_hop, kPadding)
+                          .extension(Protocol::destination_options, kPadding)),
+            ParseStatus::header_chain);
+  EXPECT_EQ(status_of(kUdp.vlan(1).vlan(2).vlan(3).vlan(4)), ParseStatus::ok);
+  EXPECT_EQ(status_of(kUdp.vlan(1).vlan(2).vlan(3).vlan(4).vlan(5)), ParseStatus::header_chain);
+}
+
+TEST(Checksum, AgreesWithTheTextbookAtEveryLength) {
+  for (size_t size = 0; size < 40; ++size) {
+    for (const Frame& frame :
+         {kUdp.data(size), kTcp6.data(size), ping("10.0.0.2:1", "192.0.2.1").data(size)}) {
+      EXPECT_TRUE(has_valid_ip_checksum(frame.view()) &&
+                  has_valid_transport_checksum(frame.view()));
+      Frame damaged = frame.flip(frame.bytes().size() - 1, 1);
+      EXPECT_FALSE(has_valid_transport_checksum(damaged.view()));
+      set_checksums(damaged.view());
+      EXPECT_TRUE(damaged.checksums_are_right());
+    }
+  }
+}
+
+TEST(Checksum, UpdatesToWhatItWouldCompute) {
+  std::mt19937 random(1);
+  Frame frame = kUdp;
+  Ipv4Header& header = frame.view().ip<Ipv4>();
+  for (int round = 0; round < 200'000; ++round) {
+    const Ipv4 next = Ipv4::of(round % 3 == 0 ? -(random() % 2) : random());
+    const Be16 updated = Sum().replace(header.source, next).update(header.checksum);
+    header.source = next;
+    set_checksum(header);
+    ASSERT_EQ(updated.raw, header.checksum.raw);
+  }
+}
+
+}  // namespace
+}  // namespace cuckoowall::test

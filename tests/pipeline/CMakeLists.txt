@@ -1,0 +1,4 @@
+cuckoowall_test(pipeline_test
+  SOURCES classifier_test.cpp firewall_test.cpp fragment_test.cpp icmp_test.cpp limits_test.cpp
+          mode_test.cpp nat_test.cpp property_test.cpp reload_test.cpp tcp_test.cpp
+  USES test_box)

@@ -1,0 +1,163 @@
+#include <map>
+
+#include "tests/pipeline/random_traffic.h"
+
+namespace cuckoowall::test {
+namespace {
+
+ON_EVERY_WORKER_COUNT(Property);
+
+constexpr const char* kShortTimeouts =
+    "[timeouts]\nudp = 20s\nicmp = 20s\ntcp_opening = 20s\ntcp_established = 60s\ntcp_closing = "
+    "10s\n";
+constexpr const char* kNoMail =
+    "[rule mail]\ndirection = outbound\ndestination = 198.51.100.99\nsource = 10.0.0.2\naction = "
+    "reject\n";
+
+bool is_inside_v4(const Address& address) {
+  return address.family() == Family::ipv4 && address.v4().number() >> 24 == 10;
+}
+
+void expect_everything_to_be_freed(Box& box) {
+  box.wait(604s);
+  const Usage usage = box.usage();
+  EXPECT_EQ(usage.flows_v4 + usage.flows_v6 + usage.mappings + usage.hosts + usage.held_fragments,
+            0U);
+  int open = 0;
+  for (const Event& event : box.events()) {
+    open += (event.kind == EventKind::mapping_start) - (event.kind == EventKind::mapping_end);
+  }
+  EXPECT_EQ(open, 0);
+}
+
+// A NAT for UDP and ping with address-and-port filtering, in standard containers. It is told which
+// ports the box picks. The clock moves in steps of 6 s, so no flow is met in the 4 s after its
+// timeout in which it may or may not have ended.
+class Model {
+ public:
+  void check(const Arrival& arrival, const Result& result, Time now) {
+    std::erase_if(flows_, [&](const auto& flow) { return now - flow.second.last > 20s; });
+    const Tuple seen = tuple_of(arrival.frame.view(), arrival.side);
+    if (arrival.side == Side::inside) {
+      check_outbound(seen, result, now);
+    } else {
+      check_inbound(seen, result, now);
+    }
+    EXPECT_TRUE(result.frame.checksums_are_right());
+  }
+
+ private:
+  struct Entry {
+    Endpoint external;
+    Time last;
+  };
+
+  void check_outbound(const Tuple& tuple, const Result& result, Time now) {
+    const bool denied = to_string(tuple.inside.address) == "10.0.0.2" &&
+                        to_string(tuple.remote.address) == "198.51.100.99";
+    ASSERT_TRUE(meets(result, denied ? "rule" : kForward));
+    if (denied) return;
+    const Tuple sent = tuple_of(result.frame.view(), Side::inside);
+    EXPECT_EQ(sent.remote, tuple.remote);
+    EXPECT_FALSE(is_inside_v4(sent.inside.address));
+    for (const auto& [other, entry] : flows_) {
+      if (other.protocol == tuple.protocol) {
+        EXPECT_EQ(other.inside == tuple.inside, entry.external == sent.inside);
+      }
+      if (other.inside.address == tuple.inside.address) {
+        EXPECT_EQ(entry.external.address, sent.inside.address);
+      }
+    }
+    flows_[tuple] = {sent.inside, now};
+  }
+
+  void check_inbound(const Tuple& addressed, const Result& result, Time now) {
+    const auto flow = std::ranges::find_if(flows_, [&](const auto& known) {
+      return known.first.protocol == addressed.protocol && known.first.remote == addressed.remote &&
+             known.second.external == addressed.inside;
+    });
+    ASSERT_EQ(result.verdict, flow == flows_.end() ? Verdict::drop : Verdict::forward);
+    if (flow == flows_.end()) return;
+    EXPECT_EQ(tuple_of(result.frame.view(), Side::outside), flow->first);
+    flow->second.last = now;
+  }
+
+  std::map<Tuple, Entry> flows_;
+};
+
+TEST_P(Property, TheNatAgreesWithASimpleModel) {
+  start(nat_rules("203.0.113.1, 203.0.113.2") + "ports = 2000-2039\n" + kShortTimeouts + kNoMail);
+  RandomTraffic traffic(GetParam());
+  Model model;
+  for (int round = 0; round < 300 && !HasFailure(); ++round) {
+    std::vector<Arrival> arrivals(1 + traffic.below(40));
+    for (Arrival& arrival : arrivals) arrival = traffic.simple();
+    const auto results = box().burst(arrivals);
+    for (size_t i = 0; i < results.size(); ++i) {
+      model.check(arrivals[i], *results[i], box().now());
+      traffic.learn(*results[i]);
+    }
+    box().wait(6s * (traffic.below(50) == 0 ? 0x10000 : traffic.below(3)));
+  }
+  expect_everything_to_be_freed(box());
+}
+
+std::string crowded_rules(size_t variant) {
+  constexpr const char* kFiltering[] = {"address-and-port", "address", "endpoint-independent"};
+  return firewall_rules("max_flows = 15\n") +
+         "address = 10.0.0.1/24\n[outside]\naddress = 203.0.113.1/24\n"
+         "[nat]\nports = 2000-2009\npool = 203.0.113." +
+         std::to_string(1 + variant / 3 % 2) + "\nfiltering = " + kFiltering[variant % 3] + "\n" +
+         kWebForward + kMailStatic + kShortTimeouts + (variant % 2 == 0 ? kNoMail : "") +
+         "[firewall]\nmax_flows_per_host = 6\n";
+}
+
+void expect_the_same(const Result& batched, const Result& single, const Arrival& arrival) {
+  ASSERT_EQ(batched.fate(), single.fate());
+  EXPECT_EQ(batched.rule, single.rule);
+  EXPECT_EQ(batched.replies, single.replies);
+  if (batched.verdict != Verdict::forward) return;
+  EXPECT_EQ(batched.frame, single.frame);
+  EXPECT_EQ(batched.egress, single.egress);
+  const View view = batched.frame.view();
+  if (view.payload == nullptr) return;  // ARP
+  EXPECT_EQ(batched.frame.checksums_are_right(), arrival.frame.checksums_are_right());
+  if (batched.egress == Side::inside) return;
+  EXPECT_FALSE(is_inside_v4(view.source()));
+  if (view.transport == Transport::icmp_error) {
+    EXPECT_FALSE(is_inside_v4(batched.frame.quote().view().destination()));
+  }
+}
+
+// Limits are tight here, so that flows are evicted and ports reused within bursts.
+TEST_P(Property, BurstsOfAnySizeGetTheVerdictsOfSinglePackets) {
+  for (const Traffic mode : {Traffic::live, Traffic::wire_capture, Traffic::inside_capture}) {
+    Box& batched = start(crowded_rules(0), mode);
+    Box single(crowded_rules(0), {GetParam(), mode, Batching::off});
+    RandomTraffic traffic(GetParam() * 10 + static_cast<int>(mode));
+    for (int round = 0; round < 250 && !HasFailure(); ++round) {
+      std::vector<Arrival> arrivals(1 + traffic.below(48));
+      for (Arrival& arrival : arrivals) arrival = traffic.any();
+      const auto results = batched.burst(arrivals);
+      std::vector<const Result*> expected;
+      expected.reserve(arrivals.size());
+      for (const Arrival& arrival : arrivals) expected.push_back(single.burst({arrival})[0]);
+      for (size_t i = 0; i < arrivals.size(); ++i) {
+        expect_the_same(*results[i], *expected[i], arrivals[i]);
+        traffic.learn(*results[i]);
+      }
+      const std::chrono::milliseconds step(traffic.below(4000));
+      const size_t variant = traffic.below(120);
+      for (Box* box : {&batched, &single}) {
+        box->wait(step);
+        if (variant < 6) box->reload(crowded_rules(variant));
+      }
+    }
+    EXPECT_EQ(batched.counters().drops, single.counters().drops);
+    EXPECT_GT(batched.counters().flows_evicted, 0U);
+    expect_everything_to_be_freed(batched);
+  }
+}
+
+}  // namespace
+}  // namespace cuckoowall::test

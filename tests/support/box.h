@@ -1,0 +1,74 @@
+#pragma once
+
+#include <chrono>
+#include <deque>
+#include <string>
+#include <vector>
+
+#include "pipeline/cluster.h"
+#include "tests/support/frame.h"
+
+namespace cuckoowall::test {
+
+// What became of one frame. The verdict of a fragment that waits is `held`, and changes later.
+struct Result {
+  Verdict verdict = Verdict::held;
+  DropReason reason = DropReason::none;
+  std::string rule;
+  Side egress = Side::inside;
+  Frame frame;  // as it left
+  std::vector<Frame> replies;
+
+  // "forward", "local", "held" or the drop reason.
+  std::string_view fate() const { return verdict == Verdict::drop ? name(reason) : name(verdict); }
+  std::string source() const { return frame.source(); }
+  std::string destination() const { return frame.destination(); }
+};
+
+struct Arrival {
+  Side side;
+  Frame frame;
+};
+
+struct BoxOptions {
+  uint32_t workers = 1;
+  Traffic traffic = Traffic::wire_capture;
+  Batching batching = Batching::on;
+};
+
+// Throws if the rules have errors.
+std::shared_ptr<const Policy> compile(const std::string& rules, BoxOptions options = {});
+
+// The whole product but for its ports: rules in, frames in, results out.
+class Box : private Cluster::Output, private EventSink {
+ public:
+  explicit Box(const std::string& rules, BoxOptions options = {});
+
+  const Result& outbound(const Frame& frame) { return *burst({{Side::inside, frame}}).front(); }
+  const Result& inbound(const Frame& frame) { return *burst({{Side::outside, frame}}).front(); }
+  std::vector<const Result*> burst(const std::vector<Arrival>& arrivals);
+
+  void wait(std::chrono::milliseconds time);
+  void finish() { cluster_.finish(*this); }
+  void reload(const std::string& rules) { cluster_.reload(compile(rules, options_)); }
+
+  Cluster& cluster() { return cluster_; }
+  Usage usage() const { return cluster_.usage(); }
+  Counters counters() { return cluster_.counters(); }
+  const std::vector<Event>& events() const { return events_; }
+  std::vector<FlowInfo> flows();
+  Time now() const { return now_; }
+
+ private:
+  void decided(const Packet& packet) override;
+  void replied(const Reply& reply) override;
+  void record(const Event& event) override { events_.push_back(event); }
+
+  BoxOptions options_;
+  std::vector<Event> events_;
+  std::deque<Result> results_;
+  Cluster cluster_;
+  Time now_{std::chrono::seconds(1'700'000'000)};
+};
+
+}  // namespace cuckoowall::test
