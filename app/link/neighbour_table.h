@@ -47,6 +47,8 @@ class NeighbourTable {
     if (Entry* entry = find(address)) *entry = {};
   }
 
+  void clear() { std::ranges::fill(sets_, Set{}); }
+
  private:
   struct alignas(64) Set {
     std::array<Entry, kWays> ways;

@@ -21,6 +21,15 @@ Neighbours::Neighbours(Side side, const Interface& interface, LinkOutput& output
   held_.reserve(kMaxHeld);
 }
 
+void Neighbours::move_to(const Interface& interface) {
+  // Another VLAN is another link, where the same addresses may be other hosts'.
+  if (interface.vlan != interface_->vlan) {
+    table_v4_.clear();
+    table_v6_.clear();
+  }
+  interface_ = &interface;
+}
+
 void Neighbours::deliver(Packet& packet, const Address& hop) {
   if (const Mac* mac = visit_address(hop, [this](auto ip) { return use_stale(ip); })) {
     readdress(packet, network_of(packet), *interface_, *mac);

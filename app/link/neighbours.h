@@ -27,7 +27,7 @@ class Neighbours {
 
   // `interface` must outlive it, or last until the next `move_to`.
   Neighbours(Side side, const Interface& interface, LinkOutput& output);
-  void move_to(const Interface& interface) { interface_ = &interface; }
+  void move_to(const Interface& interface);
 
   // The packet path's lookup. Null: use `deliver`.
   template <class Ip>

@@ -29,8 +29,14 @@ Router::Router(const LinkPlan& plan, LinkOutput& output)
                    Neighbours(Side::outside, plan.interfaces[Side::outside], output)}} {}
 
 void Router::move_to(const LinkPlan& plan) {
+  for (const Side side : kSides) {
+    const Interface& from = plan_->interfaces[side];
+    const Interface& to = plan.interfaces[side];
+    gateways_asked_ &= to.v4.gateway == from.v4.gateway && to.v6.gateway == from.v6.gateway &&
+                       to.vlan == from.vlan;
+    neighbours_[side].move_to(to);
+  }
   plan_ = &plan;
-  for (const Side side : kSides) neighbours_[side].move_to(plan.interfaces[side]);
 }
 
 bool Router::admits_unusual(const Packet& packet) const {

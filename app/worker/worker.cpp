@@ -9,10 +9,21 @@
 #include <utility>
 
 namespace cuckoowall {
+namespace {
+
+PerSide<uint32_t> plain_limits_of(const LinkPlan& plan) {
+  PerSide<uint32_t> limits;
+  for (const Side side : kSides)
+    limits[side] = plan.interfaces[side].mtu + plan.interfaces[side].header_size();
+  return limits;
+}
+
+}  // namespace
 
 Worker::Worker(std::shared_ptr<const Policy> policy, std::shared_ptr<const LinkPlan> plan,
                const WorkerSetup& setup)
     : strays_(setup.inboxes.size()),
+      plain_limit_(plain_limits_of(*plan)),
       pipeline_(std::move(policy), setup.pipeline),
       plan_(std::move(plan)),
       index_(setup.pipeline.worker),
@@ -20,9 +31,6 @@ Worker::Worker(std::shared_ptr<const Policy> policy, std::shared_ptr<const LinkP
       inboxes_(setup.inboxes),
       pool_(setup.pool) {
   if (plan_->is_router) router_.emplace(*plan_, static_cast<LinkOutput&>(*this));
-  for (const Side side : kSides) {
-    plain_limit_[side] = plan_->interfaces[side].mtu + plan_->interfaces[side].header_size();
-  }
   if (index_ != 0) return;
   for (const Side side : kSides) announce(side);
 }
@@ -55,9 +63,12 @@ void Worker::drop_held() {
 void Worker::swap_plan(std::shared_ptr<const LinkPlan>& plan) {
   if (router_) router_->move_to(*plan);
   plan_.swap(plan);
+  plain_limit_ = plain_limits_of(*plan_);
   if (index_ != 0) return;
   for (const Side side : kSides) {
-    if (plan_->interfaces[side].claimed != plan->interfaces[side].claimed) announce(side);
+    const Interface& before = plan->interfaces[side];
+    const Interface& after = plan_->interfaces[side];
+    if (after.claimed != before.claimed || after.vlan != before.vlan) announce(side);
   }
 }
 

@@ -52,8 +52,8 @@ class alignas(64) Worker final : private LinkOutput {
   // Null takes the hook away.
   void set_hook(BurstHook* hook) { hook_ = hook; }
 
-  // Changes the plan, and leaves the old one in `plan` for the caller to free. Only the public
-  // addresses may differ.
+  // Changes the plan, and leaves the old one in `plan` for the caller to free. A router must stay
+  // a router, and a bridge a bridge.
   void swap_plan(std::shared_ptr<const LinkPlan>& plan);
 
   // These two do nothing in a bridge. Worker 0 announces by itself, at first and for a new plan.

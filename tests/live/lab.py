@@ -132,6 +132,12 @@ class Lab(contextlib.ExitStack):
                    [f"203.0.113.0/24 {public}", f"198.18.0.0/24 via {BOX}",
                     f"2001:db8:1::/64 via {BOX_V6}"])
 
+    def set_link_mtu(self, mtu):
+        """For both ends of the two veth links."""
+        for side, host in self._ends().items():
+            self.box.ip(f"link set {side} mtu {mtu}")
+            host.ip(f"link set eth0 mtu {mtu}")
+
     def start(self, *arguments, **options):
         """Starts the box, and waits until it runs. `options` are for subprocess.Popen."""
         with open(self.folder / "stdout", "w") as out, open(self.folder / "stderr", "w") as err:

@@ -58,6 +58,17 @@ TEST_F(NeighboursTest, AsksForTheGatewayBeforeItIsNeeded) {
   EXPECT_EQ(to_string(arp_in(sent_[0]).target), "203.0.113.254");
 }
 
+TEST_F(NeighboursTest, AsksAfreshOnAnotherVlan) {
+  configure("gateway = 203.0.113.254\n");
+  consume(Side::outside, arp_reply("203.0.113.254", "203.0.113.2", kPeerMac));
+  const LinkPlan next = plan_with("gateway = 203.0.113.254\nvlan = 7\n");
+  router_->move_to(next);
+  wait(1ms);
+  EXPECT_THAT(sent_, SizeIs(2));
+  route(Side::outside, udp("10.0.0.2:1", "198.51.100.7:1"));
+  EXPECT_THAT(forwarded_, IsEmpty());
+}
+
 TEST_F(NeighboursTest, GoesOnUsingAStaleEntryWhileItAsksAgain) {
   meet("10.0.0.2");
   wait(29s);

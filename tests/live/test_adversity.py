@@ -1,0 +1,71 @@
+"""Loss, churn, lost links and hosts that are set up wrongly."""
+
+import re
+import signal
+
+import pytest
+
+from lab import ISP, SERVER, SERVER_V6, curl
+from web import BLOB, sha256
+
+# Each hook sees both directions: the isp loses packets before and after the box has seen them.
+LOSE_TWO_PERCENT = """
+table inet lossy {
+    chain forward {
+        type filter hook forward priority 0
+        meta l4proto tcp numgen random mod 50 0 counter drop
+    }
+}
+"""
+
+
+@pytest.mark.parametrize("mode, device, workers", [("router", "tap", 2), ("bridge", "af_xdp", 1)])
+def test_the_window_tracker_drops_nothing_on_a_lossy_path(make_lab, tmp_path, mode, device, workers):
+    lab = make_lab(mode, device, workers).start()
+    lab.isp.run("nft -f -", stdin=LOSE_TWO_PERCENT)
+    curl(lab.client, f"http://{SERVER}/blob", "-o", tmp_path / "blob")
+    assert sha256((tmp_path / "blob").read_bytes()) == sha256(BLOB)
+    answer = curl(lab.client, f"http://[{SERVER_V6}]/", "--data-binary", f"@{tmp_path}/blob")
+    assert answer == sha256(BLOB)
+    assert int(re.search(r"packets (\d+)", lab.isp.run("nft list ruleset"))[1]) > 20
+    assert [reason for reason in lab.stop() if reason.startswith("tcp_")] == []
+
+
+@pytest.mark.parametrize("device", ["af_xdp", "af_packet"])
+def test_a_link_that_goes_down_and_comes_back_is_counted_and_survived(make_lab, device):
+    lab = make_lab(device=device, workers=2).start()
+    lab.client.ping(ISP)
+    lab.box.ip("link set outside down")
+    lab.await_message("outside: link down")
+    lab.client.run(f"ping -nc20 -i0.002 -W0.1 {ISP}", check=False)
+    lab.box.ip("link set outside up")
+    lab.await_message("outside: link up")
+    assert lab.client.ping(ISP)
+    lab.stop()
+    assert re.search(r"^outside .* link lost 1 time$", lab.summary, re.MULTILINE)
+
+
+@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM], ids=["SIGINT", "SIGTERM"])
+def test_it_stops_under_load_with_every_buffer_accounted_for(make_lab, how):
+    lab = make_lab(workers=3, rules={"system": {"idle_backoff": "no"}} if how == signal.SIGINT else None)
+    lab.start().client.ping(SERVER)
+    lab.client.spawn(f"ping -nf -l32 -s3000 -w20 -c1000000 {SERVER}")
+    lab.client.spawn("ping -nf -w20 -c1000 192.0.2.99")  # these wait for a neighbour
+    curl(lab.client, f"http://{SERVER}/peer")
+    assert lab.stop(how)["forwarded"] > 0
+
+
+@pytest.mark.parametrize("device", ["af_xdp", "af_packet"])
+def test_it_says_why_tcp_fails_from_a_host_that_offloads_checksums(make_lab, device):
+    lab = make_lab(device=device)
+    lab.client.run("ethtool -K eth0 tx on")
+    lab.start().client.spawn(f"curl -s --noproxy * -m 20 http://{SERVER}/peer")
+    lab.await_message("unfinished checksums")
+    assert "ethtool -K DEVICE tx off" in lab.messages()
+
+
+def test_it_warns_of_gro(make_lab):
+    lab = make_lab(device="af_packet")
+    lab.box.run("ethtool -K outside gro on")
+    assert "ethtool -K outside gro off" in lab.start().messages()
+    assert "inside gro off" not in lab.messages()
