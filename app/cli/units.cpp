@@ -2,6 +2,9 @@
 
 #include <fmt/core.h>
 
+#include <bit>
+#include <cmath>
+
 namespace cuckoowall {
 
 std::string with_commas(uint64_t count) {
@@ -12,10 +15,9 @@ std::string with_commas(uint64_t count) {
 
 std::string format_bytes(uint64_t bytes) {
   if (bytes < 1024) return count_of(bytes, "byte");
-  double amount = static_cast<double>(bytes) / 1024;
-  const char* prefix = "KMGTPE";
-  for (; amount >= 1024; amount /= 1024) ++prefix;
-  return fmt::format("{:.1f} {}iB", amount, *prefix);
+  const int power = static_cast<int>(std::bit_width(bytes) - 1) / 10;
+  return fmt::format("{:.1f} {}iB", std::ldexp(static_cast<double>(bytes), -10 * power),
+                     "KMGTPE"[power - 1]);
 }
 
 std::string count_of(uint64_t count, std::string_view noun) {

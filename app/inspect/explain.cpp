@@ -35,6 +35,8 @@ Endpoint parse_flow_end(std::string_view text, uint16_t port) {
 Question parse_question(std::string_view protocol, std::string_view source,
                         std::string_view destination) {
   constexpr uint16_t kAnySourcePort = 49152;  // the first of the dynamic range (RFC 6335)
+  constexpr Protocol kExtensionHeaders[] = {Protocol::hop_by_hop, Protocol::routing,
+                                            Protocol::fragment, Protocol::destination_options};
   Question question{parse_protocol_name(protocol), parse_flow_end(source, kAnySourcePort),
                     parse_flow_end(destination, 0)};
   const Family family = question.source.address.family();
@@ -45,6 +47,9 @@ Question parse_question(std::string_view protocol, std::string_view source,
     question.protocol = Protocol::icmpv6;
   } else if (question.protocol == Protocol::icmpv6 && family == Family::ipv4) {
     throw ValueError(protocol, "needs IPv6 addresses; did you mean icmp?");
+  }
+  if (family == Family::ipv6 && std::ranges::count(kExtensionHeaders, question.protocol) != 0) {
+    throw ValueError(protocol, "is an extension header; give the protocol that follows it");
   }
   if (question.has_ports() && question.destination.port == 0) {
     throw ValueError(destination,

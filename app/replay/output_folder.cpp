@@ -10,7 +10,7 @@
 namespace cuckoowall {
 namespace {
 
-const std::filesystem::path& made_folder(const std::filesystem::path& folder) {
+std::filesystem::path made_folder(const std::filesystem::path& folder) {
   std::error_code error;
   std::filesystem::create_directories(folder, error);
   if (error) throw unwritable("cannot make the folder " + folder.string(), error.value());

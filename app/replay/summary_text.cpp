@@ -1,7 +1,6 @@
 #include <fmt/core.h>
 
 #include <algorithm>
-#include <functional>
 #include <numeric>
 
 #include "app/cli/rules.h"
@@ -103,7 +102,8 @@ void add_rules(Sheet& sheet, const std::vector<uint64_t>& hits, const Policy& po
   size_t without_hits = 0;
   if (shown.size() > kMaxRulesShown) {
     without_hits = std::erase_if(shown, [&](RuleId id) { return hits[id] == 0; });
-    std::ranges::stable_sort(shown, std::greater(), [&](RuleId id) { return hits[id]; });
+    std::ranges::sort(
+        shown, [&](RuleId a, RuleId b) { return hits[a] != hits[b] ? hits[a] > hits[b] : a < b; });
     shown.resize(std::min(shown.size(), kMaxRulesShown));
   }
 

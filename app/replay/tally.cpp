@@ -1,7 +1,6 @@
 #include "app/replay/tally.h"
 
 #include <algorithm>
-#include <functional>
 
 #include "core/net/parser.h"
 
@@ -60,7 +59,9 @@ Summary Tally::summary(Counters counters) const {
     const uint64_t frames = drops_[static_cast<size_t>(info.reason)];
     if (frames != 0) summary.drops.push_back({info.reason, frames});
   }
-  std::ranges::stable_sort(summary.drops, std::greater(), &DropCount::frames);
+  std::ranges::sort(summary.drops, [](const DropCount& a, const DropCount& b) {
+    return a.frames != b.frames ? a.frames > b.frames : a.reason < b.reason;
+  });
   return summary;
 }
 

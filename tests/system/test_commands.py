@@ -49,6 +49,7 @@ def test_every_listed_command_has_help(cuckoowall):
     ("explain rules.ini tcp 198.18.0.2:1 192.0.2.1", "needs a port"),
     ("explain rules.ini tcp 198.18.0.2:1 192.0.2.1:65536", "65535"),
     ("explain rules.ini udp 198.18.0.2:1 [2001:db8::1]:2", "both"),
+    ("explain rules.ini 44 2001:db8::2 2001:db8::1", "extension header"),
 ])
 def test_bad_arguments(cuckoowall, rules, words, message):
     result = cuckoowall(*words.split(), status=2)
