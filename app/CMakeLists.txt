@@ -9,11 +9,15 @@ add_subdirectory(ports)
 add_subdirectory(posix)
 add_subdirectory(run)
 add_subdirectory(worker)
+add_subdirectory(control)
+add_subdirectory(metrics)
+add_subdirectory(state)
 
 add_executable(cuckoowall main.cpp)
 set_target_properties(cuckoowall PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR})
 target_link_libraries(cuckoowall PRIVATE
   command_line
+  control
   inspect
   replay
   run_command

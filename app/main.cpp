@@ -2,6 +2,7 @@
 #include <vector>
 
 #include "app/cli/command_line.h"
+#include "app/control/commands.h"
 #include "app/inspect/commands.h"
 #include "app/replay/command.h"
 #include "app/run/command.h"
@@ -15,6 +16,11 @@ int main(int argc, char** argv) {
   commands.push_back(make_explain_command());
   commands.push_back(make_replay_command());
   commands.push_back(make_run_command());
+  commands.push_back(make_stats_command());
+  commands.push_back(make_flows_command());
+  commands.push_back(make_kill_command());
+  commands.push_back(make_trace_command());
+  commands.push_back(make_reload_command());
 
   return run_command_line(commands, std::vector<std::string>(argv + 1, argv + argc));
 }

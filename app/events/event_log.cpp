@@ -15,7 +15,7 @@ using namespace std::chrono_literals;
 
 // Workers make no system calls, so they cannot wake the writing thread. It looks this often.
 constexpr auto kWriterRest = 10ms;
-constexpr auto kStuckAfter = 2s;        // without progress
+constexpr auto kStuckAfter = 5s;        // without progress
 constexpr auto kLastChance = 500ms;     // for a slow reader to take its backlog at the end
 constexpr size_t kEventsAtOnce = 1024;  // from each worker
 
@@ -53,19 +53,17 @@ class EventLog::Writer {
     switch_to({});
   }
 
-  // Waits for `is_done`, but only while events are being taken.
-  void wait_for(const std::function<bool()>& is_done) {
+  // Waits for `is_done`. False if the thread is stuck.
+  bool wait_for(const std::function<bool()>& is_done) const {
     uint64_t round = rounds_;
-    Deadline deadline = deadline_in(kStuckAfter);
-    while (!is_done() && round != stuck_at_) {
-      std::this_thread::sleep_for(1ms);
-      if (round != rounds_) {
-        round = rounds_;
+    for (Deadline deadline = deadline_in(kStuckAfter); !is_done();) {
+      if (const uint64_t latest = rounds_; latest != std::exchange(round, latest)) {
         deadline = deadline_in(kStuckAfter);
-      } else if (has_passed(deadline)) {
-        stuck_at_ = round;  // so that nobody waits again until it moves
       }
+      if (has_passed(deadline)) return false;
+      std::this_thread::sleep_for(1ms);
     }
+    return true;
   }
 
   std::vector<EventRing> rings;
@@ -94,7 +92,6 @@ class EventLog::Writer {
 
   std::vector<Event> events_;
   std::atomic<uint64_t> rounds_ = 0;
-  std::atomic<uint64_t> stuck_at_ = UINT64_MAX;
   mutable std::mutex mutex_;
   Outputs outputs_;
 };
@@ -129,16 +126,15 @@ void EventLog::reopen(const LogConfig& config) {
 }
 
 void EventLog::wait_for_room(uint32_t worker) {
-  const EventRing& ring = writer_->rings[worker];
-  writer_->wait_for([&] { return ring.added() + kRoom <= ring.taken() + EventRing::kCapacity; });
+  EventRing& ring = writer_->rings[worker];
+  if (!writer_->wait_for([&] { return !ring.is_congested(); })) ring.give_up_waiting();
 }
 
 void EventLog::close() {
   if (!thread_.joinable()) return;
   thread_.request_stop();
   const auto has_finished = [this] { return finished_.wait_for(0s) == std::future_status::ready; };
-  writer_->wait_for(has_finished);
-  if (has_finished()) return thread_.join();
+  if (writer_->wait_for(has_finished)) return thread_.join();
   thread_.detach();
   for (const EventRing& ring : writer_->rings)
     writer_->lost_in_queue += ring.added() - ring.taken();

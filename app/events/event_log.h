@@ -32,9 +32,8 @@ class EventLog {
   // Opens the outputs anew. Throws an Error, and then the old ones stay. One thread at a time.
   void reopen(const LogConfig& config);
 
-  // For those who make events faster than they can be written: waits until that worker's queue
-  // has room for kRoom more, unless the writing thread is stuck.
-  static constexpr size_t kRoom = 8192;
+  // For those who make events faster than they can be written: waits until that worker's sink is
+  // not congested. If the writing thread is stuck, the sink gives up and loses events instead.
   void wait_for_room(uint32_t worker);
 
   // Writes what is left, once the workers have stopped.

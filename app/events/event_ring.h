@@ -25,6 +25,11 @@ class EventRing final : public EventSink {
     added_.store(added + 1, std::memory_order_release);
   }
 
+  bool is_congested() const {
+    const uint64_t first = taken();
+    return added() - first > kCapacity / 2 && first != stuck_at_.load(std::memory_order_relaxed);
+  }
+
   // Appends up to `limit` of the oldest events.
   void take(std::vector<Event>& events, size_t limit) {
     const uint64_t first = taken_.load(std::memory_order_relaxed);
@@ -35,6 +40,7 @@ class EventRing final : public EventSink {
 
   // Any thread may call the rest.
   void set_wanted(bool wanted) { wanted_ = wanted; }
+  void give_up_waiting() { stuck_at_ = taken(); }  // not congested, until more is taken
   uint64_t added() const { return added_.load(std::memory_order_acquire); }
   uint64_t taken() const { return taken_.load(std::memory_order_acquire); }
   uint64_t lost() const { return lost_.load(std::memory_order_relaxed); }
@@ -42,6 +48,7 @@ class EventRing final : public EventSink {
  private:
   std::vector<Event> slots_{kCapacity};
   std::atomic<bool> wanted_ = false;
+  std::atomic<uint64_t> stuck_at_ = UINT64_MAX;
   alignas(64) std::atomic<uint64_t> added_ = 0;  // the worker writes this cache line,
   std::atomic<uint64_t> lost_ = 0;
   alignas(64) std::atomic<uint64_t> taken_ = 0;  // and the writing thread this one

@@ -10,7 +10,7 @@
 #include "app/events/json.h"
 #include "app/events/line_log.h"
 #include "app/posix/socket.h"
-#include "tests/app/scratch.h"
+#include "tests/app/support/scratch.h"
 
 namespace cuckoowall {
 namespace {

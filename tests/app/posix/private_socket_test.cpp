@@ -3,7 +3,7 @@
 #include <sys/stat.h>
 
 #include "app/posix/socket.h"
-#include "tests/app/scratch.h"
+#include "tests/app/support/scratch.h"
 
 namespace cuckoowall {
 namespace {

@@ -4,7 +4,7 @@
 
 #include "app/posix/private_socket.h"
 #include "app/posix/socket.h"
-#include "tests/app/scratch.h"
+#include "tests/app/support/scratch.h"
 
 namespace cuckoowall {
 namespace {

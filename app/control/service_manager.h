@@ -1,0 +1,19 @@
+#pragma once
+
+#include <mutex>
+
+namespace cuckoowall {
+
+// Tells systemd how the daemon stands, if it was started with Type=notify. Any thread may call.
+class ServiceManager {
+ public:
+  void ready();
+  void reloading();
+  void stopping();  // the last word, even if a reload is still under way
+
+ private:
+  std::mutex mutex_;
+  bool is_stopping_ = false;
+};
+
+}  // namespace cuckoowall

@@ -1,0 +1,64 @@
+#pragma once
+
+#include <span>
+#include <string>
+#include <vector>
+
+#include "app/control/workers.h"
+#include "app/events/event_log.h"
+
+namespace cuckoowall {
+
+struct WorkerSnapshot {
+  uint32_t cpu = 0;
+  Counters counters;
+  Usage usage;
+  WorkerStats stats;
+};
+
+struct RuleSnapshot {
+  std::string name;
+  std::string_view section;  // "rule" or "forward"
+  uint64_t flows = 0;
+};
+
+struct ReloadCounts {
+  uint64_t done = 0;
+  uint64_t refused = 0;
+  bool last_was_refused = false;
+};
+
+struct BoxSnapshot {
+  std::chrono::milliseconds uptime{};
+  EventCounts events;
+  ReloadCounts reloads;
+};
+
+// Everything that `stats` and the metrics show.
+struct Snapshot {
+  BoxSnapshot box;
+  PerSide<PortStats> ports;
+  std::vector<WorkerSnapshot> workers;
+  std::vector<RuleSnapshot> rules;
+
+  uint64_t drops(DropReason reason) const;
+};
+
+Snapshot take_snapshot(Workers& workers, const BoxSnapshot& box);
+
+// One number of a snapshot. These lists feed `stats`, its rates and the metrics.
+enum class FigureKind : uint8_t { counter, gauge };
+
+template <class Of>
+struct Figure {
+  const char* name;
+  FigureKind kind;
+  uint64_t (*value)(const Of&);
+  const char* help;
+};
+
+std::span<const Figure<BoxSnapshot>> box_figures();
+std::span<const Figure<PortStats>> port_figures();
+std::span<const Figure<WorkerSnapshot>> worker_figures();
+
+}  // namespace cuckoowall

@@ -1,0 +1,1 @@
+cuckoowall_test(metrics_test SOURCES metrics_test.cpp USES metrics)

@@ -1,0 +1,30 @@
+// The input gets a good checksum, so that the fuzzer reaches the records behind it.
+
+#include <zlib.h>
+
+#include <algorithm>
+#include <cstdlib>
+#include <sstream>
+
+#include "app/state/format.h"
+#include "app/state/state_reader.h"
+
+extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
+  using namespace cuckoowall;
+  std::vector<uint8_t> file(data, data + size);
+  state_format::append(file, Be32::of(crc32_z(0, data, size)));
+  std::istringstream input(std::string(file.begin(), file.end()));
+  try {
+    // A file that is accepted must be just what the writer makes of its flows.
+    StateReader reader(input);
+    std::vector<uint8_t> again;
+    state_format::append(again, state_format::Signature{});
+    state_format::append(again, state_format::to_header(reader.saved_at()));
+    reader.for_each([&](const FlowInfo& flow) { state_format::append_record(again, flow); });
+    const size_t before_trailer = file.size() - sizeof(state_format::Trailer);
+    if (!std::ranges::equal(again, std::span(file).first(before_trailer))) std::abort();
+  } catch (const UnusableState&) {
+    return 0;
+  }
+  return 0;
+}
