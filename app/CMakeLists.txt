@@ -12,6 +12,7 @@ add_subdirectory(worker)
 add_subdirectory(control)
 add_subdirectory(metrics)
 add_subdirectory(state)
+add_subdirectory(daemon)
 
 add_executable(cuckoowall main.cpp)
 set_target_properties(cuckoowall PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR})

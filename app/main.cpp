@@ -3,9 +3,9 @@
 
 #include "app/cli/command_line.h"
 #include "app/control/commands.h"
+#include "app/daemon/command.h"
 #include "app/inspect/commands.h"
 #include "app/replay/command.h"
-#include "app/run/command.h"
 
 int main(int argc, char** argv) {
   using namespace cuckoowall;

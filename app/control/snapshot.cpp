@@ -5,12 +5,12 @@
 namespace cuckoowall {
 namespace {
 
-// Sums by name, because a reload may reach some workers between two jobs.
+// Sums by name: a forward has an id for each protocol, and a reload may come between two jobs.
 class RuleTotals {
  public:
   explicit RuleTotals(const Policy& current) {
     for (RuleId id = 0; id < current.rule_count(); ++id) {
-      positions_[key_of(current, id)] = id;
+      if (!positions_.try_emplace(key_of(current, id), rules_.size()).second) continue;
       rules_.push_back(
           {std::string(current.rule_name(id)), current.is_forward(id) ? "forward" : "rule"});
     }
@@ -32,7 +32,7 @@ class RuleTotals {
     return {policy.is_forward(id), policy.rule_name(id)};
   }
 
-  std::map<Key, RuleId> positions_;
+  std::map<Key, size_t> positions_;
   std::vector<RuleSnapshot> rules_;
 };
 

@@ -1,5 +1,3 @@
 cuckoowall_library(dataplane
   SOURCES cpus.cpp dataplane.cpp eal_arguments.cpp hardware.cpp report.cpp
   USES ports)
-
-cuckoowall_library(run_command SOURCES command.cpp USES cli_rules dataplane)

@@ -186,6 +186,18 @@ TEST_F(Control, StatsCountsByWorkerReasonAndRule) {
   EXPECT_THAT(tables, ContainsRegex("\na \"dns\".* 1\n"));
 }
 
+TEST_F(Control, StatsHasOneRowForAForwardOfTwoProtocols) {
+  box_.write_rules(kPool + kDenyNtp +
+                   "[forward ntp]\nprotocol = tcp, udp\nexternal = 203.0.113.8:123\n"
+                   "internal = 10.0.0.9:123\n");
+  ask({"reload"});
+  box_.inbound(udp("198.51.100.1:5", "203.0.113.8:123"));
+  box_.inbound(tcp("198.51.100.1:5", "203.0.113.8:123"));
+  EXPECT_EQ(one_row({"stats"}).at("rules").dump(),
+            R"([{"section":"rule","name":"ntp","hits":0},)"
+            R"({"section":"forward","name":"ntp","hits":2}])");
+}
+
 TEST_F(Control, RatesFollowCountersAndLeaveGaugesAlone) {
   box_.outbound(kDns);
   const Json before = one_row({"stats"});

@@ -1,12 +1,7 @@
-#include "app/run/command.h"
-
-#include <fmt/core.h>
-
-#include <csignal>
+#include "app/daemon/command.h"
 
 #include "app/cli/rules.h"
-#include "app/run/dataplane.h"
-#include "app/run/report.h"
+#include "app/daemon/daemon.h"
 
 namespace cuckoowall {
 namespace {
@@ -19,29 +14,14 @@ class RunCommand final : public Command {
   void declare(Arguments& arguments) override {
     arguments.positional("RULES.ini", rules_, "The rule file");
     arguments.trailing("EAL ARGUMENTS", eal_arguments_, "Passed on to DPDK");
+    arguments.footer("SIGHUP reloads the rules and reopens the log. SIGTERM and SIGINT stop it.");
   }
 
   void run(Verbosity verbosity) override {
     const auto config = load_rules(rules_, Purpose::run).config;
     const auto policy = std::make_shared<Policy>(config, config->system.workers, Traffic::live);
     require_memory(*policy);
-
-    // Every thread inherits this mask, so the signals wait for sigwait.
-    sigset_t stop_signals;
-    sigemptyset(&stop_signals);
-    sigaddset(&stop_signals, SIGINT);
-    sigaddset(&stop_signals, SIGTERM);
-    pthread_sigmask(SIG_BLOCK, &stop_signals, nullptr);
-
-    Dataplane dataplane(policy, {eal_arguments_, verbosity});
-    dataplane.start();
-    print_message(describe_start(dataplane));
-    int signal = 0;
-    sigwait(&stop_signals, &signal);
-
-    const BufferAccount buffers = dataplane.close();
-    fmt::print("{}", summarise(dataplane, buffers));
-    if (buffers.leaked != 0) throw Error::failed("packet buffers were leaked");
+    Daemon(rules_, policy, {eal_arguments_, verbosity}).run();
   }
 
  private:

@@ -1,0 +1,81 @@
+"""The log, IPFIX and metrics, read by the tools that people read them with."""
+
+import datetime
+import json
+import os
+import re
+import signal
+
+from hosts import wait_for
+from lab import SERVER, curl
+from operating import DENY_PORT_7, Dialogue, ask, events_in, open_flows
+
+
+def test_the_log_follows_a_mapping_from_start_to_stop_across_a_rotation(make_lab, tmp_path):
+    log = tmp_path / "events.jsonl"
+    lab = make_lab(rules={"log": {"file": log}, **DENY_PORT_7})
+    began = datetime.datetime.now(datetime.timezone.utc)
+    lab.start(env={**os.environ, "TZ": "XXX-9"})
+    flow = Dialogue(lab, 8)
+    flow.client.sendto(b"", (SERVER, 7))
+    wait_for(lambda: len(events_in(log)) == 2, "two events")
+
+    rotated = log.rename(tmp_path / "rotated")
+    lab.rules_file.write_text("nonsense")
+    lab.process.send_signal(signal.SIGHUP)
+    lab.await_message("not reloaded")
+    lab.stop()
+
+    (start, match), (end,) = events_in(rotated), events_in(log)
+    assert (match["event"], match["rule"], match["action"]) == ("rule_match", "no-echo", "drop")
+    assert (start["event"], end["event"]) == ("mapping_start", "mapping_end")
+    for event in start, end:
+        assert (event["inside_address"], event["inside_port"]) == flow.inside
+        assert (event["external_address"], event["external_port"]) == flow.external
+        assert abs(datetime.datetime.fromisoformat(event["time"]) - began).total_seconds() < 3600
+
+
+def test_an_unread_fifo_stops_neither_traffic_nor_a_stop(make_lab, tmp_path):
+    os.mkfifo(tmp_path / "fifo")
+    lab = make_lab(rules={"log": {"file": tmp_path / "fifo"}}).start()
+    open_flows(lab, 500)  # their lines are more than a pipe holds
+    assert ask(lab, "reload")["reloaded"]
+    assert Dialogue(lab, 7).is_answered()
+    lab.stop()
+    assert re.search(r"of 1,002 events, 0 were lost in the queue, [1-9]\d+ by the log",
+                     lab.messages())
+
+
+def test_nfcapd_reads_the_start_and_end_of_a_mapping(make_lab, tmp_path):
+    lab = make_lab(rules={"log": {"ipfix": "127.0.0.1:4739"}})
+    collector = lab.box.spawn(["nfcapd", "-b", "127.0.0.1", "-p", "4739", "-w", tmp_path])
+    lab.box.await_listener(4739)
+    flow = Dialogue(lab.start(), 7)
+    lab.stop()
+    wait_for(lambda: lab.box.run("ss -Hlun sport = :4739").split()[1] == "0", "nfcapd to read")
+    collector.terminate()
+    collector.wait()
+
+    records = json.loads(lab.box.run(["nfdump", "-R", tmp_path, "-o", "json"]))
+    assert [record["nat_event"] for record in records] == ["NAT44 BIB create", "NAT44 BIB delete"]
+    for record in records:
+        assert record["proto"] == 17
+        assert (record["src4_addr"], record["src_port"]) == flow.inside
+        assert (record["src4_xlt_ip"], int(record["src_xlt_port"])) == flow.external
+
+
+def test_promtool_accepts_the_metrics(make_lab):
+    rule = {'rule a "b" \\ {c} é': {"direction": "outbound", "action": "allow"}}
+    lab = make_lab(workers=2, rules={"metrics": {"listen": "127.0.0.1:9464"}, **rule}).start()
+    Dialogue(lab, 7)
+    for _ in range(8):
+        lab.enter_context(lab.box.socket()).connect(("127.0.0.1", 9464))  # and say nothing
+    page = curl(lab.box, "http://127.0.0.1:9464/metrics")
+    lab.box.run("promtool check metrics", stdin=page)
+    assert 'cuckoowall_rule_hits_total{section="rule",name="a \\"b\\" \\\\ {c} é"} 1\n' in page
+    assert 'cuckoowall_mappings{worker="0"} 1\n' in page
+
+
+def test_metrics_are_off_unless_configured(make_lab):
+    lab = make_lab().start()
+    assert lab.box.run("ss -Hltun") == ""
