@@ -1,4 +1,4 @@
-"""Every control path at once. With CUCKOOWALL naming the tsan preset's program, any report fails."""
+"""Every control path at once. If CUCKOOWALL is a ThreadSanitizer build, any report fails."""
 
 import itertools
 import os

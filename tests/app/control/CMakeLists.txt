@@ -1,2 +1,2 @@
 cuckoowall_test(control_test SOURCES controller_test.cpp flow_filter_test.cpp tracer_test.cpp
-                USES test_box)
+                USES bare_box)

@@ -11,7 +11,7 @@
 #include "app/posix/private_socket.h"
 #include "app/posix/server.h"
 #include "app/posix/socket.h"
-#include "tests/app/support/test_box.h"
+#include "tests/app/support/bare_box.h"
 
 namespace cuckoowall::test {
 namespace {
@@ -58,7 +58,7 @@ class Control : public ::testing::Test {
     }
   }
 
-  TestBox box_{kPool + kDnsRule};
+  BareBox box_{kPool + kDnsRule};
   ServiceManager manager_;
   Controller controller_{box_.rules_path(), box_, box_.log(), manager_};
   Scratch scratch_;

@@ -1,6 +1,6 @@
 #include "app/control/tracer.h"
 
-#include "tests/app/support/test_box.h"
+#include "tests/app/support/bare_box.h"
 
 namespace cuckoowall::test {
 namespace {
@@ -11,7 +11,7 @@ class Tracing : public ::testing::Test {
     return {tracer_, filter, count, box_.now() + std::chrono::seconds(5)};
   }
 
-  TestBox box_{
+  BareBox box_{
       "[nat]\npool = 203.0.113.8\n"
       "[forward game]\nprotocol = udp\nexternal = 203.0.113.8:99\ninternal = 10.0.0.3:999\n"
       "[rule dns]\ndirection = outbound\nprotocol = udp\ndestination_port = 53\naction = allow\n"};

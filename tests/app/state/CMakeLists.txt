@@ -1,2 +1,2 @@
 cuckoowall_test(state_test SOURCES state_file_test.cpp warm_restart_test.cpp
-                USES test_box warm_restart)
+                USES bare_box warm_restart)

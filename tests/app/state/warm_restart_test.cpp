@@ -3,7 +3,7 @@
 #include <fmt/core.h>
 
 #include "app/control/flow_scan.h"
-#include "tests/app/support/test_box.h"
+#include "tests/app/support/bare_box.h"
 
 namespace cuckoowall::test {
 namespace {
@@ -14,12 +14,12 @@ const std::string kNat = "[nat]\npool = 203.0.113.8\nfiltering = endpoint-indepe
 
 class WarmRestart : public ::testing::Test {
  protected:
-  RestoreReport restart(TestBox& next, std::chrono::seconds away = 1s) {
+  RestoreReport restart(BareBox& next, std::chrono::seconds away = 1s) {
     save_flows(file_, {first_.now()}, first_);
     return restore_flows(file_, {first_.now() + away}, next, next.log()).value();
   }
 
-  static size_t ends_logged_by(TestBox& box) {
+  static size_t ends_logged_by(BareBox& box) {
     const std::string log = box.closed_log();
     size_t ends = 0;
     for (size_t at = 0; (at = log.find("mapping_end", at)) != std::string::npos; ++at) ++ends;
@@ -28,7 +28,7 @@ class WarmRestart : public ::testing::Test {
 
   Scratch scratch_;
   std::filesystem::path file_ = scratch_ / "flows.state";
-  TestBox first_{kNat};
+  BareBox first_{kNat};
 };
 
 TEST_F(WarmRestart, AConnectionGoesOnWithItsPortAndWindows) {
@@ -39,7 +39,7 @@ TEST_F(WarmRestart, AConnectionGoesOnWithItsPortAndWindows) {
   first_.inbound(tcp(server, external, kSyn | kAck).seq(900).ack(101));
   first_.outbound(tcp(client, server, kAck).seq(101).ack(901));
 
-  TestBox second(kNat);
+  BareBox second(kNat);
   EXPECT_EQ(restart(second).restored, 1);
   EXPECT_FALSE(second.inbound(tcp(server, external, kAck).seq(90'000'000).ack(101).data(10)));
   EXPECT_TRUE(second.inbound(tcp(server, external, kAck).seq(901).ack(101).data(10)));
@@ -54,7 +54,7 @@ TEST_F(WarmRestart, KeepsInboundFlowsOnAMappingAndIpv6) {
     ASSERT_TRUE(first_.inbound(udp(fmt::format("198.51.100.2:{}", port), external)));
   }
   first_.outbound(udp("[fd00::2]:5000", "[2001:db8::1]:53"));
-  TestBox second(kNat);
+  BareBox second(kNat);
   EXPECT_EQ(restart(second).restored, 22);
   EXPECT_TRUE(second.inbound(udp("[2001:db8::1]:53", "[fd00::2]:5000")));
 }
@@ -62,7 +62,7 @@ TEST_F(WarmRestart, KeepsInboundFlowsOnAMappingAndIpv6) {
 TEST_F(WarmRestart, AgesFlowsByTheTimeAway) {
   first_.outbound(udp("10.0.0.2:5000", "198.51.100.1:53"));
   first_.outbound(ping("10.0.0.2:7", "198.51.100.1"));
-  TestBox second(kNat);
+  BareBox second(kNat);
   EXPECT_EQ(to_string(restart(second, 200s)),
             "restored 1 flow after 200.0s away; not kept: 1 expired");
   EXPECT_THAT(second.flows().at(0).time_left.count(),
@@ -77,7 +77,7 @@ TEST_F(WarmRestart, LogsTheEndOfAMappingOnceAndOnlyIfNoFlowKeepsIt) {
   for (const char* flow : {"198.51.100.1:123", "198.51.100.2:123"}) {
     first_.outbound(udp("10.0.0.2:6000", flow));
   }
-  TestBox second(
+  BareBox second(
       kNat +
       "[rule ntp]\ndirection = outbound\nprotocol = udp\ndestination_port = 123\naction = drop\n");
   const RestoreReport report = restart(second);
@@ -93,7 +93,7 @@ TEST_F(WarmRestart, KeepsWhatItCanWithAnotherWorkerCount) {
     externals.push_back(
         first_.outbound(udp(fmt::format("10.0.0.{}:80", host), "198.51.100.1:53"))->source());
   }
-  TestBox three(kNat, 3);
+  BareBox three(kNat, 3);
   const RestoreReport report = restart(three);
   const auto is_answered = [&](const std::string& external) {
     return three.inbound(udp("198.51.100.1:53", external)).has_value();
@@ -102,7 +102,7 @@ TEST_F(WarmRestart, KeepsWhatItCanWithAnotherWorkerCount) {
   EXPECT_EQ(report.restored, std::ranges::count_if(externals, is_answered));
   EXPECT_EQ(report.wrong_worker, 100 - report.restored);
 
-  TestBox one(kNat, 1);
+  BareBox one(kNat, 1);
   EXPECT_EQ(restart(one).restored, 100);
 }
 
@@ -111,7 +111,7 @@ TEST_F(WarmRestart, SetsADamagedFileAsideAndUsesNoneOfIt) {
   save_flows(file_, {}, first_);
   const std::string damaged = contents_of(file_) + "x";
   put_file(file_, damaged);
-  TestBox second(kNat);
+  BareBox second(kNat);
   EXPECT_FALSE(restore_flows(file_, {}, second, second.log()));
   EXPECT_TRUE(second.flows().empty());
   EXPECT_EQ(contents_of(scratch_ / "flows.state.bad"), damaged);
@@ -128,7 +128,7 @@ TEST_F(WarmRestart, RefusesAPathThatCannotHoldAStateFile) {
 
 TEST_F(WarmRestart, AStopWithoutSavingLogsEveryMappingAsEnded) {
   constexpr int kMappings = 40'000;  // more than the log's queue holds
-  TestBox box(kNat, 1);
+  BareBox box(kNat, 1);
   for (int port = 1; port <= kMappings; ++port) {
     box.log().wait_for_room(0);
     box.outbound(udp(fmt::format("10.0.0.2:{}", port), "198.51.100.1:53"));

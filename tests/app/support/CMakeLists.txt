@@ -1,1 +1,1 @@
-cuckoowall_library(test_box SOURCES test_box.cpp USES cli_rules control test_support GTest::gmock)
+cuckoowall_library(bare_box SOURCES bare_box.cpp USES cli_rules control test_support GTest::gmock)

@@ -12,10 +12,10 @@
 namespace cuckoowall::test {
 
 // Each job is followed by an empty burst, as on a worker without traffic.
-class TestBox final : public Workers {
+class BareBox final : public Workers {
  public:
   // `rules` follow a bridge from 10.0.0.0/8 and fd00::/8.
-  explicit TestBox(std::string_view rules, uint32_t workers = 2);
+  explicit BareBox(std::string_view rules, uint32_t workers = 2);
 
   std::filesystem::path rules_path() const { return scratch_ / "rules.ini"; }
   std::filesystem::path log_path() const { return scratch_ / "events.jsonl"; }

@@ -1,4 +1,4 @@
-#include "tests/app/support/test_box.h"
+#include "tests/app/support/bare_box.h"
 
 #include <fmt/core.h>
 
@@ -7,7 +7,7 @@
 
 namespace cuckoowall::test {
 
-TestBox::TestBox(std::string_view rules, uint32_t workers) : count_(workers) {
+BareBox::BareBox(std::string_view rules, uint32_t workers) : count_(workers) {
   write_rules(rules);
   const auto policy = std::make_shared<Policy>(load_rules(rules_path(), Purpose::run).config,
                                                workers, Traffic::live);
@@ -18,7 +18,7 @@ TestBox::TestBox(std::string_view rules, uint32_t workers) : count_(workers) {
   }
 }
 
-void TestBox::write_rules(std::string_view rules) const {
+void BareBox::write_rules(std::string_view rules) const {
   put_file(rules_path(), fmt::format("[system]\nworkers = {}\nmax_flows = 64K\nmax_flows_v6 = 1K\n"
                                      "[inside]\ndevice = tap:in\nnetworks = 10.0.0.0/8, fd00::/8\n"
                                      "[outside]\ndevice = tap:out\n"
@@ -26,12 +26,12 @@ void TestBox::write_rules(std::string_view rules) const {
                                      count_, log_path().native(), rules));
 }
 
-std::string TestBox::closed_log() {
+std::string BareBox::closed_log() {
   log_.close();
   return contents_of(log_path());
 }
 
-std::optional<Frame> TestBox::send(Side from, Frame frame) {
+std::optional<Frame> BareBox::send(Side from, Frame frame) {
   const std::scoped_lock lock(mutex_);
   Packet packet{.data = frame.bytes().data(),
                 .length = frame.wire_length(),
@@ -48,12 +48,12 @@ std::optional<Frame> TestBox::send(Side from, Frame frame) {
   return packet.verdict == Verdict::forward ? std::optional(frame) : std::nullopt;
 }
 
-bool TestBox::is_hooked() {
+bool BareBox::is_hooked() {
   const std::scoped_lock lock(mutex_);
   return std::ranges::count(hooks_, nullptr) != count_;
 }
 
-std::vector<FlowInfo> TestBox::flows() {
+std::vector<FlowInfo> BareBox::flows() {
   std::vector<FlowInfo> all;
   list_flows(*this, FlowFilter(), [&](std::span<const FlowInfo> some, const Policy&) {
     all.insert(all.end(), some.begin(), some.end());
@@ -61,22 +61,22 @@ std::vector<FlowInfo> TestBox::flows() {
   return all;
 }
 
-PortStats TestBox::port_stats(Side side) {
+PortStats BareBox::port_stats(Side side) {
   return {.device = policy()->config().sides[side].device, .link_up = true, .rx_packets = 1234};
 }
 
-void TestBox::call(uint32_t worker, const std::function<void(const Desk&)>& job) {
+void BareBox::call(uint32_t worker, const std::function<void(const Desk&)>& job) {
   const std::scoped_lock lock(mutex_);
   job({pipelines_[worker], {}, [&](BurstHook* hook) { hooks_[worker] = hook; }});
   pipelines_[worker].process({}, now());
 }
 
-std::shared_ptr<const Policy> TestBox::policy() const {
+std::shared_ptr<const Policy> BareBox::policy() const {
   const std::scoped_lock lock(mutex_);
   return pipelines_.front().policy();
 }
 
-void TestBox::reload(const std::shared_ptr<const Policy>& policy) {
+void BareBox::reload(const std::shared_ptr<const Policy>& policy) {
   const std::scoped_lock lock(mutex_);
   for (Pipeline& pipeline : pipelines_) pipeline.apply(*pipeline.prepare(policy));
 }
