@@ -24,6 +24,12 @@ TcpState start_tcp(Side from, const Segment& segment);
 // `segment` must have possible flags.
 TcpCheck track_tcp(TcpState& state, Side opener, Side from, const Segment& segment);
 
+// Whether this is the opener going on from its SYN, although no answer to that was seen.
+inline bool skips_the_answer(const TcpState& state, Side from, const Segment& segment) {
+  return state.seen[opposite(from)] == 0 && segment.flags == tcp_flag::kAck &&
+         segment.sequence == state.peers[from].end;
+}
+
 // A fragmented segment is tracked by its first fragment. The others move its end.
 inline void extend_segment(TcpState& state, Side from, Sequence end) {
   state.peers[from].end = later(state.peers[from].end, end);

@@ -36,6 +36,10 @@ class EventSink {
  public:
   virtual ~EventSink() = default;
   virtual void record(const Event& event) = 0;
+
+  // While this is true, a recheck leaves idle flows alone: it could end them faster than any log
+  // can write.
+  virtual bool is_congested() const { return false; }
 };
 
 }  // namespace cuckoowall

@@ -20,6 +20,18 @@ DropReason reason_for(const Admission& refusal, Side from) {
   return from == Side::inside ? DropReason::default_policy : DropReason::unsolicited;
 }
 
+// An inside capture may have missed the SYN-ACK, or hold one direction only. The host did get it,
+// so the connection is picked up from there.
+TcpCheck check_segment(const Policy& policy, TcpState& state, Side opener, Side from,
+                       const Segment& segment) {
+  if (policy.traffic() == Traffic::inside_capture && from == Side::inside &&
+      skips_the_answer(state, from, segment)) {
+    state = start_tcp(from, segment);
+    return TcpCheck::pass;
+  }
+  return track_tcp(state, opener, from, segment);
+}
+
 WireEndpoint translation(const FlowKey<Ipv4>& key, const Flow& flow, Side from) {
   return from == Side::inside ? flow.external : inside_of(key);
 }
@@ -102,9 +114,10 @@ DropReason FlowPath<Ip>::follow(Packet& packet, const View& view, const Target& 
   Flow& flow = flows_.table().value(slot);
   if (!is_addressed_rightly(target, flow, from)) return DropReason::flow_conflict;
   TcpState tcp = flow.tcp;
-  const TcpCheck check = view.transport == Transport::tcp
-                             ? track_tcp(tcp, flow.opener, from, segment_of(view))
-                             : TcpCheck::pass;
+  const TcpCheck check =
+      view.transport == Transport::tcp
+          ? check_segment(*context_.policy, tcp, flow.opener, from, segment_of(view))
+          : TcpCheck::pass;
   DropReason reason = reason_for(check);
   if (check == TcpCheck::reopen) {
     Flow next{.hairpin = flow.hairpin};

@@ -122,7 +122,8 @@ void Pipeline::process(std::span<Packet> burst, Time now) {
   } else if (!burst.empty()) {
     parts.bursts.process(burst);
   }
-  if (is_rechecking()) {
+  const EventSink* events = parts.context.events;
+  if (is_rechecking() && (events == nullptr || !events->is_congested())) {
     const size_t flows = burst.empty() ? 1024 : 16;
     parts.for_both_families([&](auto& family) { family.recheck_some(flows); });
   }

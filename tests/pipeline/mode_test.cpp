@@ -94,6 +94,16 @@ TEST_P(InsideCapture, GivesBackTheOriginalOfEachInboundFrame) {
   EXPECT_TRUE(meets(outbound(udp(kA, kB)), "local"));
 }
 
+TEST_P(InsideCapture, AloneMayMissTheSynAck) {
+  for (const Traffic traffic : {Traffic::inside_capture, Traffic::wire_capture}) {
+    start(nat_rules(), traffic);
+    outbound(tcp(kA, kServer).seq(1000));
+    EXPECT_TRUE(meets(outbound(tcp(kA, kServer, kAck).seq(9999).ack(5001)), "tcp_state"));
+    EXPECT_TRUE(meets(outbound(tcp(kA, kServer, kAck).seq(1001).ack(5001)),
+                      traffic == Traffic::inside_capture ? kForward : "tcp_state"));
+  }
+}
+
 TEST_P(InsideCapture, LeavesWrongChecksumsWrongByTheSameAmount) {
   start(nat_rules(), Traffic::inside_capture);
   // The last byte of the data and the TTL are changed before translation, and back after it.

@@ -40,7 +40,8 @@ TEST(Parser, RefusesHeadersThatContradictThemselves) {
   EXPECT_EQ(status_of(kUdp.ip_options({7, 5, 0, 0})), ParseStatus::malformed);
   EXPECT_EQ(status_of(ip("fd00::2", "2001:db8::1", Protocol::icmp)), ParseStatus::malformed);
   EXPECT_EQ(status_of(kUdp.data(99).fragment(16, 9)), ParseStatus::malformed) << "not of 8 bytes";
-  EXPECT_EQ(status_of(kUdp.data(65'504).fragment(65'504, 12)), ParseStatus::malformed)
+  EXPECT_EQ(status_of(kUdp.data(99).fragment(96, 15).flip(20, 0x1f).flip(21, 0xf0)),
+            ParseStatus::malformed)
       << "too long";
 }
 
