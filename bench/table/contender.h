@@ -1,5 +1,6 @@
 #pragma once
 
+#include <algorithm>
 #include <cstddef>
 #include <memory>
 #include <span>
@@ -38,11 +39,18 @@ std::span<const System> all_systems();
 /// Throws std::invalid_argument.
 const System& system_named(std::string_view name);
 
-/// Calls `work(first key, count)` for each batch.
+/// Calls `work(first key, count)` for each batch. Later keys are fetched meanwhile, so that they are
+/// in cache, as keys just parsed from packets would be.
 void for_each_batch(std::span<const Key> keys, auto&& work) {
-  size_t done = 0;
-  for (; done + kBatch <= keys.size(); done += kBatch) work(&keys[done], kBatch);
-  if (done < keys.size()) work(&keys[done], keys.size() - done);
+  constexpr size_t kKeysInLine = 64 / sizeof(Key);
+  for (size_t first = 0; first < keys.size(); first += kBatch) {
+    if (first + 3 * kBatch <= keys.size()) {
+      for (size_t i = 0; i < kBatch; i += kKeysInLine) {
+        __builtin_prefetch(&keys[first + 2 * kBatch + i]);
+      }
+    }
+    work(&keys[first], std::min(kBatch, keys.size() - first));
+  }
 }
 
 }  // namespace cuckoowall::bench

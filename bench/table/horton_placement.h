@@ -27,7 +27,7 @@ class HortonPlacement {
     std::array<uint8_t, 8> brought_by;  ///< For each guest here, its group's function.
   };
 
-  static constexpr bool kFetchBoth = false;
+  static constexpr cuckoopp::Fetch kFetch = cuckoopp::Fetch::secondary_with_guests;
 
   static bool may_be_guest(const auto& store, Hash hash) {
     return function_of(store, group_of(hash)) != 0;
@@ -50,7 +50,7 @@ class HortonPlacement {
       if (slot != cuckoopp::kNoSlot) return slot;
       for (const unsigned lane : SetBits(uint8_t(~store.bucket(hash.bucket).guests))) {
         const Slot resident = cuckoopp::detail::slot_at(hash.bucket, lane);
-        const Slot away = join(store, group_of({hash.bucket, store.tag(resident)}), effort);
+        const Slot away = join(store, group_of({store.tag(resident), hash.bucket}), effort);
         if (away == cuckoopp::kNoSlot) continue;
         store.move(resident, away);
         return resident;
@@ -74,7 +74,7 @@ class HortonPlacement {
 
   static Group group_of_guest(const auto& store, Slot slot) {
     const uint32_t here = cuckoopp::detail::bucket_of(slot);
-    const unsigned element = group_of({here, store.tag(slot)}).element;
+    const unsigned element = group_of({store.tag(slot), here}).element;
     const unsigned function = store.bucket(here).hint.brought_by[cuckoopp::detail::lane_of(slot)];
     const uint32_t back = distance(store, element, function);
     return {here - back + (here < back ? store.bucket_count() : 0), element};
@@ -110,7 +110,7 @@ class HortonPlacement {
     LaneMask lanes = 0;
     for (const unsigned lane : SetBits(bucket.guests)) {
       const bool same = bucket.hint.brought_by[lane] == function &&
-                        group_of({group.home, bucket.tags[lane]}).element == group.element;
+                        group_of({bucket.tags[lane], group.home}).element == group.element;
       lanes |= LaneMask{same} << lane;
     }
     return lanes;
@@ -118,7 +118,7 @@ class HortonPlacement {
 
   static Slot admit(auto& store, Group group, unsigned function) {
     const uint32_t bucket = target(store, group, function);
-    const Slot slot = first_free(store, bucket);
+    const Slot slot = cuckoopp::detail::last_slot(bucket, store.free(bucket));
     store.mark_guest(slot);
     store.bucket(bucket).hint.brought_by[cuckoopp::detail::lane_of(slot)] = function;
     return slot;

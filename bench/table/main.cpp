@@ -108,10 +108,9 @@ void run_speed(const Arguments& arguments, Report& report) {
   }
 }
 
-// The studies other than speed hold up to four tables' worth of memory.
 size_t study_capacity(const Arguments& arguments, size_t usual) {
   const size_t capacity = arguments.capacity.value_or(usual);
-  const size_t bytes = 4 * system_named(kRteHashName).bytes_for(capacity);
+  const size_t bytes = study_bytes(capacity);
   if (bytes > arguments.memory) {
     throw std::invalid_argument(
         fmt::format("this study needs {} MiB, and {} MiB may be used (see --capacity and --memory)",

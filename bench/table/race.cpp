@@ -5,6 +5,7 @@
 #include <fmt/core.h>
 
 #include <algorithm>
+#include <ctime>
 #include <stdexcept>
 
 #include "bench/support/cores.h"
@@ -15,17 +16,26 @@ namespace cuckoowall::bench {
 namespace {
 
 constexpr size_t kRounds = 11;
-constexpr size_t kRunLength = size_t{1} << 19;
+constexpr size_t kRunLength = size_t{1} << 18;
 
-// A table up to this size may be partly in cache, and gets an untimed run to bring it back there.
-constexpr size_t kCacheableBytes = size_t{256} << 20;
+// A table up to this size may stay largely in cache, and takes longer to warm up than one that cannot.
+constexpr size_t kCacheableBytes = size_t{128} << 20;
+
+// Unlike the wall clock, this stops while another program has the core.
+double thread_seconds() {
+  timespec time{};
+  clock_gettime(CLOCK_THREAD_CPUTIME_ID, &time);
+  return time.tv_sec + time.tv_nsec / 1e9;
+}
 
 // The seconds that the slowest core takes over `timed`.
 double slowest(size_t cores, auto&& untimed, auto&& timed) {
   std::vector<double> seconds(cores);
   on_cores(cores, [&](size_t core) {
     untimed(core);
-    seconds[core] = seconds_of([&] { timed(core); });
+    const double start = thread_seconds();
+    timed(core);
+    seconds[core] = thread_seconds() - start;
   });
   return std::ranges::max(seconds);
 }
@@ -37,13 +47,19 @@ void look_up_and_check(const Entrant& entrant, size_t core, const Trace& trace) 
                                        entrant.name, found.hits, trace.expected.hits));
 }
 
-double time_lookups(const Entrant& entrant, double miss_rate, uint64_t seed) {
-  const size_t warm_up_length = entrant.bytes <= kCacheableBytes ? kRunLength : 0;
-  const Trace warm_up = make_trace(entrant.stored, miss_rate, warm_up_length, 2 * seed);
-  const Trace trace = make_trace(entrant.stored, miss_rate, kRunLength, 2 * seed + 1);
+// One round's keys for the tables that hold `stored`.
+struct Round {
+  KeyRange stored;
+  Trace warm_up;
+  Trace timed;
+};
+
+// The untimed run brings back into cache what the other entrants pushed out: a small table, or a
+// large one's page tables.
+double time_lookups(const Entrant& entrant, const Round& round) {
   return slowest(
-      entrant.tables.size(), [&](size_t core) { look_up_and_check(entrant, core, warm_up); },
-      [&](size_t core) { look_up_and_check(entrant, core, trace); });
+      entrant.tables.size(), [&](size_t core) { look_up_and_check(entrant, core, round.warm_up); },
+      [&](size_t core) { look_up_and_check(entrant, core, round.timed); });
 }
 
 // Prefetches far enough ahead to keep as many reads in flight as any processor can.
@@ -95,9 +111,16 @@ void fill(std::span<Entrant> entrants, size_t entries) {
 
 std::vector<double> race_lookups(std::span<const Entrant> entrants, double miss_rate) {
   std::vector<std::vector<double>> samples(entrants.size());
-  for (size_t round = 0; round < kRounds; ++round) {
+  for (size_t number = 0; number < kRounds; ++number) {
+    Round round;
     for (size_t i = 0; i < entrants.size(); ++i) {
-      const double seconds = time_lookups(entrants[i], miss_rate, round);
+      const KeyRange& stored = entrants[i].stored;
+      if (round.stored != stored) {
+        const size_t warm_up = entrants[i].bytes <= kCacheableBytes ? 2 * kRunLength : kRunLength / 4;
+        round = {stored, make_trace(stored, miss_rate, warm_up, 2 * number),
+                 make_trace(stored, miss_rate, kRunLength, 2 * number + 1)};
+      }
+      const double seconds = time_lookups(entrants[i], round);
       samples[i].push_back(entrants[i].tables.size() * kRunLength / seconds / 1e6);
     }
   }
@@ -109,7 +132,7 @@ std::vector<double> race_lookups(std::span<const Entrant> entrants, double miss_
 double random_line_rate(size_t bytes, size_t cores) {
   std::vector<cuckoopp::Region> regions(cores);
   on_cores(cores, [&](size_t core) { regions[core] = {bytes, -1, cuckoopp::Paging::eager}; });
-  std::vector<uint32_t> lines(4 * kRunLength);
+  std::vector<uint32_t> lines(2 * kRunLength);
   std::vector<double> rates;
   uint64_t counter = 0;
   for (size_t round = 0; round < kRounds; ++round) {

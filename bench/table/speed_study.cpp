@@ -4,6 +4,7 @@
 #include <map>
 #include <stdexcept>
 
+#include "bench/support/memory.h"
 #include "bench/support/numbers.h"
 #include "bench/table/race.h"
 #include "bench/table/studies.h"
@@ -54,7 +55,10 @@ void run_heat(const SpeedPlan& plan, const std::vector<System>& systems, size_t 
               ResultsByLoad& results) {
   // A small table fills in milliseconds, so it is filled several times.
   const size_t fills = std::clamp<size_t>((size_t{16} << 20) / plan.capacity, 1, 11);
+  size_t bytes = 0;
+  for (const System& system : systems) bytes += system.bytes_for(plan.capacity) * plan.cores;
   for (size_t pass = 1; pass <= fills; ++pass) {
+    shuffle_free_pages(bytes);
     std::vector<Entrant> entrants;
     entrants.reserve(systems.size());
     for (const System& system : systems) {
@@ -146,6 +150,7 @@ void study_speed(const SpeedPlan& plan, Report& report) {
   }
   const size_t bytes =
       std::min(system_named(kTimedName).bytes_for(plan.capacity), plan.memory / plan.cores);
+  shuffle_free_pages(bytes * plan.cores);
   report.record_and_show("limits", "The limit: millions of random cache lines a second",
                          {{{"capacity", plan.capacity},
                            {"cores", plan.cores},

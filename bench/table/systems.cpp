@@ -24,7 +24,9 @@ class RteHashContender final : public Contender {
   // rte_hash has no bulk insert, and no way to prefetch for one.
   size_t insert(std::span<const Key> keys) override {
     size_t stored = 0;
-    for (const Key& key : keys) stored += table_.insert(key, key[0]);
+    for_each_batch(keys, [&](const Key* batch, size_t count) {
+      for (size_t i = 0; i < count; ++i) stored += table_.insert(batch[i], batch[i][0]);
+    });
     return stored;
   }
 

@@ -5,6 +5,7 @@
 #include <stdexcept>
 
 #include "bench/support/cores.h"
+#include "bench/support/memory.h"
 #include "bench/support/numbers.h"
 #include "bench/table/cuckoo_contender.h"
 #include "bench/table/race.h"
@@ -68,6 +69,7 @@ Entrant churned(const std::string& name, size_t capacity, double load, size_t tu
 }  // namespace
 
 void study_keys(size_t capacity, double load, Report& report) {
+  shuffle_free_pages(study_bytes(capacity));
   std::vector<Entrant> entrants;
   for (const std::string_view name : {kTimedName, kRteHashName}) {
     for (const KeyShape shape : {KeyShape::random, KeyShape::five_tuples}) {
@@ -93,6 +95,7 @@ void study_keys(size_t capacity, double load, Report& report) {
 }
 
 void study_churn(size_t capacity, double load, Report& report) {
+  shuffle_free_pages(study_bytes(capacity));
   const std::string ours(kTimedName);
   std::vector<Entrant> entrants;
   std::vector<Row> history;

@@ -40,17 +40,15 @@ class PaperFilter {
   uint32_t moved_;
 };
 
-/// Fetches the secondary bucket once the primary has failed.
-struct OptimisticPolicy : cuckoopp::DefaultPolicy {
-  using Placement = cuckoopp::CuckooPlacement<NoFilter>;
-};
-
-/// Fetches both buckets at once.
-struct PessimisticPolicy : cuckoopp::DefaultPolicy {
+template <cuckoopp::Fetch When>
+struct UnfilteredPolicy : cuckoopp::DefaultPolicy {
   struct Placement : cuckoopp::CuckooPlacement<NoFilter> {
-    static constexpr bool kFetchBoth = true;
+    static constexpr cuckoopp::Fetch kFetch = When;
   };
 };
+
+using OptimisticPolicy = UnfilteredPolicy<cuckoopp::Fetch::secondary>;
+using PessimisticPolicy = UnfilteredPolicy<cuckoopp::Fetch::both_buckets>;
 
 struct HortonPolicy : cuckoopp::DefaultPolicy {
   using Placement = HortonPlacement;

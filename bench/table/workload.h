@@ -26,6 +26,7 @@ struct KeyRange {
 
   size_t size() const { return last - first; }
   std::vector<Key> keys() const;
+  bool operator==(const KeyRange&) const = default;
 };
 
 /// What a run of lookups found.

@@ -10,13 +10,13 @@ namespace cuckoopp {
 
 /// Decides where entries go: in one of two buckets, moving others along a cuckoo path if both are
 /// full. Each bucket's `Filter` tells a lookup whether the secondary bucket is worth reading.
+/// Guests take a bucket's last free lane, and its own keys the first.
 template <class Filter>
 class CuckooPlacement {
  public:
   using Hint = Filter;
 
-  /// Whether lookups fetch the secondary bucket before they have seen the primary.
-  static constexpr bool kFetchBoth = false;
+  static constexpr Fetch kFetch = Fetch::secondary_with_guests;
 
   /// The most buckets that one insert examines.
   static constexpr size_t kMaxSearch = 512;
@@ -40,7 +40,7 @@ class CuckooPlacement {
     const uint32_t second = secondary(store, hash);
     Slot slot = kNoSlot;
     if (const LaneMask free = store.free(second)) {
-      slot = detail::first_slot(second, free);
+      slot = detail::last_slot(second, free);
       store.reclaim(slot, reclaim);
     } else {
       slot = search(store, hash.bucket, second, reclaim);
@@ -84,13 +84,14 @@ class CuckooPlacement {
     size_t count = kRoots;
     for (uint16_t parent = 0; count + Store::kWays <= kMaxSearch; ++parent) {
       const uint32_t bucket = steps[parent].bucket;
-      for (uint16_t lane = 0; lane < Store::kWays; ++lane) {
-        steps[count + lane] = {other(store, bucket, store.bucket(bucket).tags[lane]), parent, lane};
-        store.prefetch_bucket(steps[count + lane].bucket);
+      for (size_t i = 0; i < Store::kWays; ++i) {
+        const uint16_t lane = Store::kWays - 1 - i;
+        steps[count + i] = {other(store, bucket, store.bucket(bucket).tags[lane]), parent, lane};
+        store.prefetch_bucket(steps[count + i].bucket);
       }
       for (const size_t end = count + Store::kWays; count < end; ++count) {
         if (const LaneMask free = store.free(steps[count].bucket)) {
-          const Slot hole = detail::first_slot(steps[count].bucket, free);
+          const Slot hole = detail::last_slot(steps[count].bucket, free);
           store.reclaim(hole, reclaim);
           return shift(store, steps, count, hole);
         }

@@ -1,6 +1,5 @@
 #pragma once
 
-#include <algorithm>
 #include <bit>
 #include <cstdint>
 
@@ -31,12 +30,20 @@ class Hasher {
     }
   }
 
-  /// The bucket and the tag come from different bits, so tags stay whole in the largest table.
   template <class K>
-  Hash operator()(const K& key, uint32_t bucket_count) const {
-    const uint64_t bits = Simd::template digest<sizeof(K)>(&key, keys_);
-    const uint64_t bucket = ((bits >> 32) * bucket_count) >> 32;
-    return {static_cast<uint32_t>(bucket), std::max<Tag>(static_cast<Tag>(bits), 1)};
+  Hash one(const K& key, uint32_t bucket_count) const {
+    return Hash::from_digest(Simd::template digest<sizeof(K)>(&key, keys_), bucket_count);
+  }
+
+  template <class K>
+  void many(const K* keys, size_t count, uint32_t bucket_count, Hash* hashes) const {
+    size_t done = 0;
+    if constexpr (sizeof(K) == sizeof(Block) && Simd::kHashesFour) {
+      for (; done + 4 <= count; done += 4) {
+        Simd::hash_four(keys + done, keys_, bucket_count, hashes + done);
+      }
+    }
+    for (; done < count; ++done) hashes[done] = one(keys[done], bucket_count);
   }
 
  private:

@@ -1,7 +1,5 @@
 #pragma once
 
-#include <array>
-
 #include "cuckoopp/store.h"
 #include "cuckoopp/types.h"
 
@@ -44,56 +42,69 @@ inline Slot find(const Store& store, const typename Store::Key& key, Hash hash) 
 }
 
 template <class Store>
-inline void prefetch_buckets(const Store& store, Hash hash) {
+[[gnu::always_inline]] inline void prefetch_buckets(const Store& store, Hash hash) {
   using Placement = typename Store::Placement;
   store.prefetch_bucket(hash.bucket);
-  if constexpr (Placement::kFetchBoth) store.prefetch_bucket(Placement::secondary(store, hash));
+  if constexpr (Placement::kFetch == Fetch::both_buckets) {
+    store.prefetch_bucket(Placement::secondary(store, hash));
+  }
 }
 
-/// Sets `slot` to the bucket's first live entry with this tag, or kNoSlot, and starts to fetch it.
-inline Mask pick_candidate(const auto& store, uint32_t bucket, Tag tag, Slot& slot) {
+/// Sets `slot` to the bucket's first live entry with this tag, if any, and starts to fetch it.
+inline bool pick_candidate(const auto& store, uint32_t bucket, Tag tag, Slot& slot) {
   const LaneMask lanes = store.tagged_live(bucket, tag);
-  const Mask found = lanes != 0;
-  const Slot keep = -static_cast<Slot>(found);
-  const Slot candidate = first_slot(bucket, lanes);
-  store.prefetch_entry(candidate & keep);
-  slot = candidate | ~keep;
-  return found;
+  if (lanes == 0) return false;
+  slot = first_slot(bucket, lanes);
+  store.prefetch_entry(slot);
+  return true;
 }
 
-/// The batched lookup, for keys whose buckets have been prefetched. Each stage starts the memory
-/// reads of the next for all keys, and none branches on whether a key is a hit.
+/// For the one candidate in 10,000 that is another key with the same tag.
+template <class Store>
+[[gnu::noinline, gnu::cold]] Slot find_again(const Store& store, const typename Store::Key& key,
+                                             Hash hash) {
+  return find<Among::live>(store, key, hash);
+}
+
+/// The batched lookup. Each stage starts, for all keys, the memory reads that the next one needs.
+///
+/// The second stage branches on each key. Without the branch it is faster for an even mix of hits
+/// and misses in cache, but 15 to 25% slower for hits in memory: its reads start later.
 template <class Store>
 Mask find_batch(const Store& store, const typename Store::Key* keys, const Hash* hashes,
                 auto positions, Slot* slots) {
   using Placement = typename Store::Placement;
 
-  Mask at_home = 0;
+  // A prefetch cannot retire before its page walk ends, so the fewer instructions lie between two,
+  // the more walks overlap.
+#pragma GCC unroll 4
+  for (const size_t i : positions) prefetch_buckets(store, hashes[i]);
+
+  Mask hits = positions.mask();
+  Mask maybe_guests = 0;
   for (const size_t i : positions) {
-    at_home |= pick_candidate(store, hashes[i].bucket, hashes[i].tag, slots[i]) << i;
-  }
-
-  Mask maybe_away = 0;
-  for (const size_t i : SetBits(positions.mask() & ~at_home)) {
-    maybe_away |= Mask{Placement::may_be_guest(store, hashes[i])} << i;
-  }
-  for (const size_t i : SetBits(maybe_away)) {
-    slots[i] = Placement::secondary(store, hashes[i]);
-    store.prefetch_bucket(slots[i]);
-  }
-  Mask away = 0;
-  for (const size_t i : SetBits(maybe_away)) {
-    away |= pick_candidate(store, slots[i], hashes[i].tag, slots[i]) << i;
-  }
-
-  // About one candidate in 10,000 is another key with the same tag.
-  Mask hits = at_home | away;
-  for (const size_t i : SetBits(hits)) {
-    if (store.holds(slots[i], keys[i])) [[likely]] {
-      continue;
+    const Hash hash = hashes[i];
+    if (pick_candidate(store, hash.bucket, hash.tag, slots[i])) continue;
+    if (Placement::may_be_guest(store, hash)) {
+      maybe_guests |= Mask{1} << i;
+      store.prefetch_secondary(Placement::secondary(store, hash));
+    } else {
+      hits ^= Mask{1} << i;
+      slots[i] = kNoSlot;
     }
-    slots[i] = find<Among::live>(store, keys[i], hashes[i]);
-    if (slots[i] == kNoSlot) hits &= ~(Mask{1} << i);
+  }
+
+  for (const size_t i : SetBits(maybe_guests)) {
+    const Hash hash = hashes[i];
+    if (pick_candidate(store, Placement::secondary(store, hash), hash.tag, slots[i])) continue;
+    hits ^= Mask{1} << i;
+    slots[i] = kNoSlot;
+  }
+
+  for (const size_t i : SetBits(hits)) {
+    if (store.holds(slots[i], keys[i])) continue;
+    slots[i] = find_again(store, keys[i], hashes[i]);
+    if (slots[i] == kNoSlot) hits ^= Mask{1} << i;
   }
   return hits;
 }

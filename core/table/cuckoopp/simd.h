@@ -1,8 +1,11 @@
 #pragma once
 
 #include "cuckoopp/simd_portable.h"
+#include "cuckoopp/types.h"
 
-#if defined(__x86_64__)
+#if defined(__VAES__) && defined(__AVX2__)
+#include <immintrin.h>
+#elif defined(__x86_64__)
 #include <wmmintrin.h>
 #endif
 
@@ -10,7 +13,7 @@ namespace cuckoopp {
 
 #if defined(__x86_64__)
 
-/// SimdPortable in SSE2 and AES-NI. No other type names an instruction.
+/// SimdPortable in SSE2, AES-NI and VAES. No other type names an instruction.
 class SimdX86 {
  public:
   static LaneMask equal(const Lanes& lanes, uint16_t value) {
@@ -34,6 +37,32 @@ class SimdX86 {
 #endif
     return digest_with_aes<Size>(static_cast<const std::byte*>(data), keys);
   }
+
+#if defined(__VAES__) && defined(__AVX2__)
+  static constexpr bool kHashesFour = true;
+
+  /// digest and Hash::from_digest for four 16-byte keys, in a third of the instructions.
+  static void hash_four(const void* data, const RoundKeys& keys, uint32_t bucket_count,
+                        Hash* hashes) {
+    static_assert(sizeof(Hash) == 8 && offsetof(Hash, bucket) == 4);
+    const auto round_key = [&](size_t i) { return _mm256_broadcastsi128_si256(load(&keys[i])); };
+    const auto digest_pair = [&](size_t pair) {
+      __m256i state = _mm256_loadu_si256(static_cast<const __m256i*>(data) + pair);
+      state = _mm256_aesenc_epi128(_mm256_xor_si256(state, round_key(0)), round_key(1));
+      state = _mm256_aesenc_epi128(_mm256_aesenc_epi128(state, round_key(2)), round_key(3));
+      return _mm256_aesenc_epi128(state, round_key(4));
+    };
+    const __m256i digests = _mm256_permute4x64_epi64(
+        _mm256_unpacklo_epi64(digest_pair(0), digest_pair(1)), _MM_SHUFFLE(3, 1, 2, 0));
+    const __m256i tags = _mm256_max_epu16(digests, _mm256_set1_epi16(1));
+    const __m256i buckets =
+        _mm256_mul_epu32(_mm256_srli_epi64(digests, 32), _mm256_set1_epi64x(bucket_count));
+    _mm256_storeu_si256(reinterpret_cast<__m256i*>(hashes),
+                        _mm256_blend_epi32(tags, buckets, 0b10101010));
+  }
+#else
+  static constexpr bool kHashesFour = false;
+#endif
 
  private:
   static __m128i load(const void* data) {

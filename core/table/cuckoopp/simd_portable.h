@@ -43,6 +43,8 @@ inline constexpr std::array<uint8_t, 256> kSubstitution = [] {
 
 /// The table's vector operations in plain C++. It defines what SimdX86 must compute.
 struct SimdPortable {
+  static constexpr bool kHashesFour = false;
+
   static LaneMask equal(const Lanes& lanes, uint16_t value) { return within(lanes, value, 1); }
 
   /// The lanes that hold one of the `count` numbers from `first` on, counting round the wrap.

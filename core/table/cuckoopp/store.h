@@ -9,6 +9,17 @@
 #include "cuckoopp/simd.h"
 #include "cuckoopp/types.h"
 
+namespace cuckoopp {
+
+/// When a placement's lookups fetch a key's secondary bucket.
+enum class Fetch {
+  both_buckets,           ///< At once, with the primary.
+  secondary,              ///< When the primary has failed and its hint does not rule the key out.
+  secondary_with_guests,  ///< The same, with the entries of its last lanes: for accurate hints.
+};
+
+}  // namespace cuckoopp
+
 namespace cuckoopp::detail {
 
 inline constexpr uint32_t kLanes = 8;
@@ -16,6 +27,9 @@ inline constexpr uint32_t kLanes = 8;
 constexpr Slot slot_at(uint32_t bucket, unsigned lane) { return bucket * kLanes + lane; }
 constexpr Slot first_slot(uint32_t bucket, LaneMask lanes) {
   return slot_at(bucket, std::countr_zero(lanes));
+}
+constexpr Slot last_slot(uint32_t bucket, LaneMask lanes) {
+  return slot_at(bucket, std::bit_width(lanes) - 1);
 }
 constexpr uint32_t bucket_of(Slot slot) { return slot / kLanes; }
 constexpr unsigned lane_of(Slot slot) { return slot % kLanes; }
@@ -80,14 +94,28 @@ class Store {
     return std::memcmp(&entry(slot).key, &key, sizeof(K)) == 0;
   }
 
-  void prefetch_bucket(uint32_t index) const { __builtin_prefetch(buckets_ + index); }
+  // GCC drops a call that only prefetches, as having no effect, unless it is inlined early.
+  [[gnu::always_inline]] void prefetch_bucket(uint32_t index) const {
+    __builtin_prefetch(buckets_ + index);
+  }
 
-  void prefetch_entry(Slot slot) const {
+  [[gnu::always_inline]] void prefetch_entry(Slot slot) const {
     const auto* bytes = reinterpret_cast<const char*>(entries_ + slot);
     __builtin_prefetch(bytes);
     if constexpr (sizeof(Entry) > kCacheLine) __builtin_prefetch(bytes + kCacheLine);
     if constexpr (!std::has_single_bit(sizeof(Entry))) {
       __builtin_prefetch(bytes + std::min(sizeof(Entry), 2 * kCacheLine) - 1);
+    }
+  }
+
+  /// Guests are mostly in the last two lines of a bucket's entries. Fetching those on a guess saves
+  /// a batch its third wait for memory.
+  [[gnu::always_inline]] void prefetch_secondary(uint32_t index) const {
+    prefetch_bucket(index);
+    if constexpr (Placement::kFetch == Fetch::secondary_with_guests) {
+      const auto* end = reinterpret_cast<const char*>(entries_ + slot_at(index, kWays));
+      __builtin_prefetch(end - 1);
+      if constexpr (kWays * sizeof(Entry) > kCacheLine) __builtin_prefetch(end - 1 - kCacheLine);
     }
   }
 

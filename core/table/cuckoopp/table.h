@@ -81,20 +81,20 @@ class Table {
 
   // Hashing and prefetching, for callers who overlap the table's memory reads with their own work.
 
-  Hash hash(const K& key) const { return hasher_(key, store_.bucket_count()); }
+  Hash hash(const K& key) const { return hasher_.one(key, store_.bucket_count()); }
 
   void hash_batch(const K* keys, size_t count, Hash* hashes) const {
-    for (size_t i = 0; i < count; ++i) hashes[i] = hash(keys[i]);
+    hasher_.many(keys, count, store_.bucket_count(), hashes);
   }
 
-  void prefetch(Hash hash) const { detail::prefetch_buckets(store_, hash); }
+  [[gnu::always_inline]] void prefetch(Hash hash) const { detail::prefetch_buckets(store_, hash); }
 
   /// Once the primary bucket has arrived: fetches what an insert would touch next.
-  void prefetch_for_insert(Hash hash) const {
+  [[gnu::always_inline]] void prefetch_for_insert(Hash hash) const {
     if (const LaneMask free = store_.free(hash.bucket)) {
       store_.prefetch_entry(detail::first_slot(hash.bucket, free));
     } else {
-      store_.prefetch_bucket(Placement::secondary(store_, hash));
+      store_.prefetch_secondary(Placement::secondary(store_, hash));
     }
   }
 
@@ -111,21 +111,23 @@ class Table {
 
   Mask find_batch(const K* keys, size_t count, Slot* slots) const {
     assert(count <= kMaxBatch);
-    return find_each(keys, detail::FirstN(count), slots);
+    Hashes hashes;
+    hash_batch(keys, count, hashes.data());
+    return find_batch(keys, hashes.data(), count, slots);
   }
 
   Mask find_batch(const K* keys, const Hash* hashes, size_t count, Slot* slots) const {
     assert(count <= kMaxBatch);
-    return find_each(keys, hashes, detail::FirstN(count), slots);
+    return detail::find_batch(store_, keys, hashes, detail::FirstN(count), slots);
   }
 
   /// Positions outside `which` are neither read nor written.
   Mask find_masked(const K* keys, Mask which, Slot* slots) const {
-    return find_each(keys, SetBits(which), slots);
+    return find_masked(keys, hash_masked(keys, which).data(), which, slots);
   }
 
   Mask find_masked(const K* keys, const Hash* hashes, Mask which, Slot* slots) const {
-    return find_each(keys, hashes, SetBits(which), slots);
+    return detail::find_batch(store_, keys, hashes, SetBits(which), slots);
   }
 
   /// find_masked that also gives each hit a new lifetime.
@@ -251,22 +253,12 @@ class Table {
   }
 
  private:
-  void hash_and_prefetch(const K* keys, auto positions, Hashes& hashes) const {
-    for (const size_t i : positions) {
-      hashes[i] = hash(keys[i]);
-      prefetch(hashes[i]);
-    }
-  }
-
-  Mask find_each(const K* keys, auto positions, Slot* slots) const {
+  Hashes hash_masked(const K* keys, Mask which) const {
     Hashes hashes;
-    hash_and_prefetch(keys, positions, hashes);
-    return detail::find_batch(store_, keys, hashes.data(), positions, slots);
-  }
-
-  Mask find_each(const K* keys, const Hash* hashes, auto positions, Slot* slots) const {
-    for (const size_t i : positions) prefetch(hashes[i]);
-    return detail::find_batch(store_, keys, hashes, positions, slots);
+    const size_t unbroken = std::countr_one(which);
+    hash_batch(keys, unbroken, hashes.data());
+    for (const unsigned i : SetBits(which & ~first_n(unbroken))) hashes[i] = hash(keys[i]);
+    return hashes;
   }
 
   Inserted place(const K& key, Hash hash, const V& value, Lifetime lifetime, auto&& reclaim) {
@@ -291,8 +283,8 @@ class Table {
 
   InsertedBatch place_each(const K* keys, const V* values, Mask which, Lifetime lifetime,
                            auto&& reclaim) {
-    Hashes hashes;
-    hash_and_prefetch(keys, SetBits(which), hashes);
+    const Hashes hashes = hash_masked(keys, which);
+    for (const unsigned i : SetBits(which)) prefetch(hashes[i]);
     for (const unsigned i : SetBits(which)) prefetch_for_insert(hashes[i]);
     InsertedBatch result;
     for (const unsigned i : SetBits(which)) {

@@ -27,8 +27,14 @@ using Tag = uint16_t;
 
 /// A hashed key. It is good only for the table that made it.
 struct Hash {
-  uint32_t bucket;
   Tag tag;
+  uint32_t bucket;
+
+  /// The bucket and the tag come from different bits, so tags stay whole in the largest table.
+  static constexpr Hash from_digest(uint64_t digest, uint32_t bucket_count) {
+    const auto tag = static_cast<Tag>(digest);
+    return {tag == 0 ? Tag{1} : tag, static_cast<uint32_t>(((digest >> 32) * bucket_count) >> 32)};
+  }
 };
 
 struct Inserted {
