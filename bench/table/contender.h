@@ -39,8 +39,8 @@ std::span<const System> all_systems();
 /// Throws std::invalid_argument.
 const System& system_named(std::string_view name);
 
-/// Calls `work(first key, count)` for each batch. Later keys are fetched meanwhile, so that they are
-/// in cache, as keys just parsed from packets would be.
+/// Calls `work(first key, count)` for each batch. Later keys are fetched meanwhile, so that they
+/// are in cache, as keys just parsed from packets would be.
 void for_each_batch(std::span<const Key> keys, auto&& work) {
   constexpr size_t kKeysInLine = 64 / sizeof(Key);
   for (size_t first = 0; first < keys.size(); first += kBatch) {

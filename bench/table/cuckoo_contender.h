@@ -2,6 +2,7 @@
 
 #include <cuckoopp/table.h>
 
+#include <algorithm>
 #include <array>
 #include <bit>
 #include <span>
@@ -51,7 +52,7 @@ class CuckooContender final : public Contender {
 
   /// The share of lookups for absent keys that read the secondary bucket.
   double false_positive_rate(const KeyRange& stored) const {
-    const Trace absent = make_trace(stored, 1, size_t{1} << 21, 0);
+    const Trace absent = make_trace(stored, 1, std::min(size_t{1} << 22, 64 * stored.size()), 0);
     size_t positives = 0;
     for (const Key& key : absent.keys) positives += table_.reads_secondary(table_.hash(key));
     return static_cast<double>(positives) / absent.keys.size();

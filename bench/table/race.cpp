@@ -18,7 +18,8 @@ namespace {
 constexpr size_t kRounds = 11;
 constexpr size_t kRunLength = size_t{1} << 18;
 
-// A table up to this size may stay largely in cache, and takes longer to warm up than one that cannot.
+// A table up to this size may stay largely in cache, and takes longer to warm up than one that
+// cannot.
 constexpr size_t kCacheableBytes = size_t{128} << 20;
 
 // Unlike the wall clock, this stops while another program has the core.
@@ -53,6 +54,14 @@ struct Round {
   Trace warm_up;
   Trace timed;
 };
+
+Round make_round(const Entrant& entrant, double miss_rate, size_t number) {
+  const KeyRange& stored = entrant.stored;
+  const size_t length = std::min(kRunLength, 16 * stored.size());
+  const size_t warm_up = entrant.bytes <= kCacheableBytes ? 2 * length : length / 4;
+  return {stored, make_trace(stored, miss_rate, warm_up, 2 * number),
+          make_trace(stored, miss_rate, length, 2 * number + 1)};
+}
 
 // The untimed run brings back into cache what the other entrants pushed out: a small table, or a
 // large one's page tables.
@@ -116,12 +125,10 @@ std::vector<double> race_lookups(std::span<const Entrant> entrants, double miss_
     for (size_t i = 0; i < entrants.size(); ++i) {
       const KeyRange& stored = entrants[i].stored;
       if (round.stored != stored) {
-        const size_t warm_up = entrants[i].bytes <= kCacheableBytes ? 2 * kRunLength : kRunLength / 4;
-        round = {stored, make_trace(stored, miss_rate, warm_up, 2 * number),
-                 make_trace(stored, miss_rate, kRunLength, 2 * number + 1)};
+        round = make_round(entrants[i], miss_rate, number);
       }
       const double seconds = time_lookups(entrants[i], round);
-      samples[i].push_back(entrants[i].tables.size() * kRunLength / seconds / 1e6);
+      samples[i].push_back(entrants[i].tables.size() * round.timed.keys.size() / seconds / 1e6);
     }
   }
   std::vector<double> rates(entrants.size());

@@ -23,7 +23,8 @@ void study_speed(const SpeedPlan& plan, Report& report);
 
 /// The most memory that any of the studies below takes: four tables.
 inline size_t study_bytes(size_t capacity) {
-  return 2 * (system_named(kTimedName).bytes_for(capacity) + system_named(kRteHashName).bytes_for(capacity));
+  return 2 * (system_named(kTimedName).bytes_for(capacity) +
+              system_named(kRteHashName).bytes_for(capacity));
 }
 
 /// Where entries end up: secondary buckets, moved counters and false positives, beside the paper's.
