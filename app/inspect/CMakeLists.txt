@@ -1,1 +1,1 @@
-cuckoowall_library(inspect SOURCES check.cpp explain.cpp USES cli_rules)
+cuckoowall_library(inspect SOURCES check.cpp explain.cpp USES cli_rules ports)

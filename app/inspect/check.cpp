@@ -3,6 +3,7 @@
 #include "app/cli/rules.h"
 #include "app/cli/units.h"
 #include "app/inspect/commands.h"
+#include "app/ports/device.h"
 #include "config/print.h"
 #include "pipeline/pipeline.h"
 
@@ -17,6 +18,17 @@ std::string contents_in_brief(const Config& config) {
                      config.nat ? "NAT and firewall" : "firewall", fmt::join(parts, ", "));
 }
 
+void warn_of_bad_devices(const Config& config) {
+  for (const Side side : kSides) {
+    const std::string& device = config.sides[side].device;
+    try {
+      if (!device.empty()) Device::parse(device, side);
+    } catch (const Error& error) {
+      warn(fmt::format("`run` will refuse this: {}", error.what()));
+    }
+  }
+}
+
 class CheckCommand final : public Command {
  public:
   const char* name() const override { return "check"; }
@@ -29,6 +41,7 @@ class CheckCommand final : public Command {
 
   void run(Verbosity /*verbosity*/) override {
     const Loaded rules = load_rules(rules_, Purpose::check);
+    warn_of_bad_devices(*rules.config);
     const Policy policy(rules.config, rules.config->system.workers, Traffic::live);
     // Not against what is free now: an instance that runs these rules may be holding the rest.
     require_memory(policy, Memory::total);

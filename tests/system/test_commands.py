@@ -67,6 +67,13 @@ def test_check_reports_every_error_with_its_line(cuckoowall, rules):
     assert [line.split(" ")[0] for line in lines] == ["rules.ini:5:", "rules.ini:6:"]
 
 
+def test_check_warns_of_a_device_that_run_would_refuse(cuckoowall, rules):
+    rules("[outside]\ndevice = eth0\n")
+    assert "eth0" in cuckoowall("check", "rules.ini").stderr
+    rules("[outside]\ndevice = af_xdp:eth0\n")
+    assert cuckoowall("check", "rules.ini").stderr == ""
+
+
 def test_check_prints_a_file_that_means_the_same(cuckoowall, rules, tmp_path):
     rules(OFFICE)
     printed = cuckoowall("check", "rules.ini", "--print").stdout
