@@ -2,6 +2,7 @@
 
 #include <fmt/core.h>
 #include <net/if.h>
+#include <rte_mbuf_core.h>
 #include <rte_pci.h>
 
 #include <algorithm>
@@ -21,6 +22,13 @@ struct Scheme {
 constexpr std::array kSchemes{Scheme{"tap", Device::Kind::tap},
                               Scheme{"af_xdp", Device::Kind::af_xdp},
                               Scheme{"af_packet", Device::Kind::af_packet}};
+
+// af_xdp gives the kernel the mempool as one array, taking its length to be the number of buffers
+// times their size. But DPDK leaves a gap wherever a buffer would straddle two pages, so the last
+// ones would lie outside, and reception would stop once they came round. Buffers of exactly one
+// page leave no gaps.
+constexpr uint16_t kXdpFrameRoom =
+    4096 - RTE_CACHE_LINE_SIZE - sizeof(rte_mbuf) - RTE_PKTMBUF_HEADROOM;
 
 // The kernel's rules, and nothing that DPDK would take for a further argument.
 bool is_interface_name(std::string_view text) {
@@ -59,26 +67,32 @@ Device Device::parse(const std::string& text, Side side) {
 uint16_t frame_room_for(const PerSide<Device>& devices, uint32_t mtu) {
   constexpr uint32_t kOverhead = 160;  // link headers, and what af_packet and XDP put in front
   constexpr uint32_t kGrain = 1024;    // many NICs count buffer sizes in these
+  if (std::ranges::any_of(devices.values, &Device::uses_xdp)) {
+    if (mtu + kOverhead <= kXdpFrameRoom) return kXdpFrameRoom;
+    throw Error::failed(
+        fmt::format("mtu = {}: with af_xdp a frame must fit a page, which allows at most {}", mtu,
+                    kXdpFrameRoom - kOverhead));
+  }
   // The kernel reassembles IPv4 datagrams for af_packet. Those that fit are fragmented again.
   const bool gets_datagrams = std::ranges::all_of(
       devices.values, [](const Device& device) { return device.kind == Device::Kind::af_packet; });
   return std::max((mtu + kOverhead + kGrain - 1) / kGrain, gets_datagrams ? 16U : 2U) * kGrain;
 }
 
-std::vector<std::string> eal_arguments_for(const Device& device, uint32_t queues,
-                                           uint16_t frame_room) {
-  const std::string attached = fmt::format("--vdev={},iface={}", device.name, device.interface);
+std::string eal_argument_for(const Device& device, uint32_t channels, uint16_t frame_room) {
+  std::string attached = fmt::format("--vdev={},iface={}", device.name, device.interface);
   switch (device.kind) {
-    case Device::Kind::pci: return {"--allow=" + device.text};
-    case Device::Kind::tap: return {attached};
-    case Device::Kind::af_xdp: return {fmt::format("{},queue_count={}", attached, queues)};
+    case Device::Kind::pci: return "--allow=" + device.text;
+    case Device::Kind::tap: return attached;
+    case Device::Kind::af_xdp: return fmt::format("{},queue_count={}", attached, channels);
     case Device::Kind::af_packet:
-      // A block is a whole number of both frames and pages.
-      return {fmt::format("{},qpairs={},framesz={},blocksz={},framecnt=512", attached, queues,
-                          frame_room, 4 * frame_room)};
+      // One queue: with more, the kernel moves a flow between them whenever one fills, and reorders
+      // it by hundreds of frames. A block is a whole number of both frames and pages.
+      return fmt::format("{},framesz={},blocksz={},framecnt=1024", attached, frame_room,
+                         4 * frame_room);
     case Device::Kind::vdev: break;
   }
-  return {"--vdev=" + device.text};
+  return "--vdev=" + device.text;
 }
 
 }  // namespace cuckoowall

@@ -2,7 +2,6 @@
 
 #include <cstdint>
 #include <string>
-#include <vector>
 
 #include "core/net/side.h"
 
@@ -18,6 +17,9 @@ struct Device {
   // Whether it attaches to an interface that the kernel drives, and that the user sets up.
   bool borrows_interface() const { return kind == Kind::af_xdp || kind == Kind::af_packet; }
 
+  // Also where a vdev string names that driver.
+  bool uses_xdp() const { return name.starts_with("net_af_xdp"); }
+
   std::string text;
   Side side = Side::inside;
   Kind kind = Kind::vdev;
@@ -25,12 +27,12 @@ struct Device {
   std::string interface;  // the kernel's, for tap, af_xdp and af_packet
 };
 
-// The bytes that each packet buffer must hold so that a frame fits one.
+// The bytes that each packet buffer must hold so that a frame fits one. Throws an Error if af_xdp
+// cannot have so many.
 uint16_t frame_room_for(const PerSide<Device>& devices, uint32_t mtu);
 
-// The arguments that make EAL open the device. `queues` counts for af_xdp and af_packet, which
-// fix them this early.
-std::vector<std::string> eal_arguments_for(const Device& device, uint32_t queues,
-                                           uint16_t frame_room);
+// The argument that makes EAL open the device. XDP takes only the frames of queues that have a
+// socket, so af_xdp needs one for each of the interface's `channels`.
+std::string eal_argument_for(const Device& device, uint32_t channels, uint16_t frame_room);
 
 }  // namespace cuckoowall

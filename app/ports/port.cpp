@@ -5,6 +5,7 @@
 #include <algorithm>
 
 #include "app/ports/kernel_interface.h"
+#include "app/ports/xdp_log.h"
 
 namespace cuckoowall {
 
@@ -42,6 +43,7 @@ QueueWire::Share Port::share_of(uint32_t worker, uint32_t workers) {
 }
 
 void Port::start(std::span<rte_mempool* const> pools, Listening listening) {
+  if (device_.uses_xdp()) divert_xdp_logs();
   ethdev_->start(plan_, pools, listening);
   if (plan_.rss && !ethdev_->take_rss(*plan_.rss)) stats_.steers = false;
   if (!stats_.steers && device_.kind == Device::Kind::pci) {

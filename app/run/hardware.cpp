@@ -44,10 +44,8 @@ uint32_t bridge_mtu_of(const Config& config, const PerSide<Device>& devices) {
   return std::max(asked, offered);
 }
 
-// XDP takes only the frames of queues that have a socket, so af_xdp needs one on each.
 uint32_t queues_of(const Device& device, uint32_t workers) {
-  constexpr uint32_t kMaxPacketQueues = 16;  // the driver's limit
-  if (device.kind == Device::Kind::af_packet) return std::min(workers, kMaxPacketQueues);
+  if (device.kind == Device::Kind::af_packet) return 1;
   if (device.kind != Device::Kind::af_xdp) return workers;
   return KernelInterface::find(device.interface).value_or(KernelInterface{}).channels;
 }
@@ -122,7 +120,8 @@ void Hardware::start_eal(const SystemConfig& system, const PerSide<Device>& devi
   uint64_t buffers = uint64_t{system.workers} * kWorkerBuffers;
   for (const Device& device : devices.values) {
     const uint32_t queues = queues_of(device, system.workers);
-    std::ranges::copy(eal_arguments_for(device, queues, frame_room_), back_inserter(needs.devices));
+    needs.devices.push_back(eal_argument_for(device, queues, frame_room_));
+    has_xdp_ |= device.uses_xdp();
     needs.has_pci |= device.kind == Device::Kind::pci;
     buffers += queues * kQueueBuffers;
   }
@@ -142,10 +141,12 @@ void Hardware::make_pools() {
   for (const Side side : kSides) buffers_in_pool_ += port(side).buffers_needed();
   for (const uint32_t cpu : cpus_) {
     const int node = pool_node_of(cpu);
-    const Mempool::Shape shape{.buffers = buffers_in_pool_,
-                               .frame_room = frame_room_,
-                               .cache = kPoolCache,
-                               .numa_node = node};
+    const Mempool::Shape shape{
+        .buffers = buffers_in_pool_,
+        .frame_room = frame_room_,
+        .cache = kPoolCache,
+        .numa_node = node,
+        .padding = has_xdp_ ? Mempool::Padding::none : Mempool::Padding::spread};
     const auto [pool, is_new] = pools_.try_emplace(node, *eal_, fmt::format("node{}", node), shape);
     if (is_new) rte_mempool_mem_iter(pool->second.get(), exempt_chunk, nullptr);
     worker_pools_.push_back(pool->second.get());

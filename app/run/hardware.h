@@ -34,6 +34,7 @@ class Hardware {
   int pool_node_of(uint32_t cpu) const;
   void make_pools();
 
+  bool has_xdp_ = false;
   uint16_t frame_room_ = 0;
   uint32_t buffers_in_pool_ = 0;
   std::vector<uint32_t> cpus_;

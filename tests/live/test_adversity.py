@@ -1,11 +1,15 @@
 """Loss, churn, lost links and hosts that are set up wrongly."""
 
+import concurrent.futures
 import re
 import signal
+import socket
 
 import pytest
 
-from lab import ISP, SERVER, SERVER_V6, curl
+from hosts import wait_for
+from lab import CLIENT, ISP, NEIGHBOUR, SERVER, SERVER_V6, curl
+from operating import ask
 from web import BLOB, sha256
 
 # Each hook sees both directions: the isp loses packets before and after the box has seen them.
@@ -29,6 +33,34 @@ def test_the_window_tracker_drops_nothing_on_a_lossy_path(make_lab, tmp_path, mo
     assert answer == sha256(BLOB)
     assert int(re.search(r"packets (\d+)", lab.isp.run("nft list ruleset"))[1]) > 20
     assert [reason for reason in lab.stop() if reason.startswith("tcp_")] == []
+
+
+def test_ten_thousand_connections_leave_nothing_behind(make_lab):
+    timeouts = {"tcp_opening": "3s", "tcp_closing": "3s"}  # an unnoticed close would last hours
+    lab = make_lab(device="af_xdp", workers=2, rules={"timeouts": timeouts}).start()
+    listener = lab.enter_context(lab.server.socket())
+    listener.bind((SERVER, 7))
+    listener.listen()
+
+    def converse(source):
+        for _ in range(1250):
+            with lab.client.socket() as client:
+                client.bind((source, 0))
+                client.connect((SERVER, 7))
+                with listener.accept()[0] as server:
+                    server.send(b"x")
+                assert client.recv(2) == b"x"
+
+    with concurrent.futures.ThreadPoolExecutor(8) as pool:
+        list(pool.map(converse, [CLIENT, NEIGHBOUR] * 4))
+    assert ask(lab, "stats")["flows_created"] >= 10_000
+
+    def in_use():
+        stats = ask(lab, "stats")
+        return [stats[key] for key in ("flows_v4", "mappings", "hosts")]
+
+    assert all(in_use())
+    wait_for(lambda: not any(in_use()), "the flows to expire")
 
 
 @pytest.mark.parametrize("device", ["af_xdp", "af_packet"])
@@ -69,3 +101,16 @@ def test_it_warns_of_gro(make_lab):
     lab.box.run("ethtool -K outside gro on")
     assert "ethtool -K outside gro off" in lab.start().messages()
     assert "inside gro off" not in lab.messages()
+
+
+def test_af_xdp_can_use_every_buffer_of_the_mempool(make_lab):
+    """One worker takes buffers and the other frees them, so the whole pool goes round twice."""
+    rule = {"direction": "outbound", "protocol": "udp", "action": "drop"}
+    lab = make_lab(device="af_xdp", workers=2, rules={"rule no-udp": rule}).start()
+    with lab.client.socket(socket.SOCK_DGRAM) as sender:
+        sender.bind((NEIGHBOUR, 0))
+        for _ in range(50):
+            lab.client.ping(SERVER, f"-I {NEIGHBOUR}")  # the queues are empty again
+            for _ in range(1000):
+                sender.sendto(b"", (SERVER, 9))
+    assert lab.client.ping(SERVER)

@@ -7,20 +7,18 @@
 namespace cuckoowall {
 namespace {
 
-using testing::ElementsAre;
 using testing::HasSubstr;
 
-std::vector<std::string> arguments_of(const std::string& text) {
-  return eal_arguments_for(Device::parse(text, Side::outside), 2, 2048);
+std::string argument_of(const std::string& text) {
+  return eal_argument_for(Device::parse(text, Side::outside), 2, 2048);
 }
 
 TEST(Device, BecomesEalArguments) {
-  EXPECT_THAT(arguments_of("0000:3b:00.0"), ElementsAre("--allow=0000:3b:00.0"));
-  EXPECT_THAT(arguments_of("tap:wan"), ElementsAre("--vdev=net_tap_outside,iface=wan"));
-  EXPECT_THAT(arguments_of("af_xdp:eth1"),
-              ElementsAre("--vdev=net_af_xdp_outside,iface=eth1,queue_count=2"));
-  EXPECT_THAT(arguments_of("af_packet:eth1"), ElementsAre(HasSubstr("iface=eth1,qpairs=2,")));
-  EXPECT_THAT(arguments_of("net_pcap0,rx_pcap=a"), ElementsAre("--vdev=net_pcap0,rx_pcap=a"));
+  EXPECT_THAT(argument_of("0000:3b:00.0"), "--allow=0000:3b:00.0");
+  EXPECT_THAT(argument_of("tap:wan"), "--vdev=net_tap_outside,iface=wan");
+  EXPECT_THAT(argument_of("af_xdp:eth1"), "--vdev=net_af_xdp_outside,iface=eth1,queue_count=2");
+  EXPECT_THAT(argument_of("af_packet:eth1"), HasSubstr("iface=eth1,framesz=2048,"));
+  EXPECT_THAT(argument_of("net_pcap0,rx_pcap=a"), "--vdev=net_pcap0,rx_pcap=a");
 }
 
 TEST(Device, HasTheNameThatDpdkWillGiveIt) {
@@ -29,10 +27,10 @@ TEST(Device, HasTheNameThatDpdkWillGiveIt) {
 }
 
 TEST(Device, RefusesWhatIsNoDevice) {
-  EXPECT_THAT(failure_of([] { arguments_of("eth0"); }), HasSubstr("did you mean af_xdp:eth0?"));
+  EXPECT_THAT(failure_of([] { argument_of("eth0"); }), HasSubstr("did you mean af_xdp:eth0?"));
   for (const char* text :
        {"tap:", "tap:a,remote=eth0", "af_xdp:sixteen-letters-x", "tun:a", "3b:00"}) {
-    EXPECT_THAT(failure_of([&] { arguments_of(text); }), HasSubstr(text));
+    EXPECT_THAT(failure_of([&] { argument_of(text); }), HasSubstr(text));
   }
 }
 
@@ -41,6 +39,12 @@ TEST(Device, EveryFrameFitsOneBuffer) {
       {Device::parse("3b:00.0", Side::inside), Device::parse("3b:00.1", Side::outside)}};
   EXPECT_EQ(frame_room_for(nics, 1500), 2048);
   for (uint32_t mtu = 68; mtu <= 9216; ++mtu) ASSERT_GE(frame_room_for(nics, mtu), mtu + 26);
+}
+
+TEST(Device, AfXdpCannotHaveJumboFrames) {
+  const PerSide<Device> mixed{
+      {Device::parse("tap:a", Side::inside), Device::parse("af_xdp:b", Side::outside)}};
+  EXPECT_THAT(failure_of([&] { frame_room_for(mixed, 9000); }), HasSubstr("must fit a page"));
 }
 
 }  // namespace
