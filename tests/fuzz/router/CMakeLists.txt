@@ -1,0 +1,1 @@
+cuckoowall_fuzzer(fuzz_router SOURCES fuzz_router.cpp USES config link_layer)
