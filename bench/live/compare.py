@@ -97,7 +97,7 @@ class Network(contextlib.ExitStack):
     def build(self, contender: Contender, binary: Path) -> None:
         for host in ("client", "box", "server"):
             subprocess.run(["ip", "netns", "add", self.namespace(host)], check=True)
-            self.callback(subprocess.run, ["ip", "netns", "delete", self.namespace(host)])
+            self.callback(subprocess.call, ["ip", "netns", "delete", self.namespace(host)])
         ends = {"inside": "client", "outside": "server"}
         if contender.device != "tap":
             for side, host in ends.items():
@@ -141,7 +141,7 @@ def measure(contender: Contender, binary: Path, connections: Path) -> tuple[floa
         wait_for(lambda: network.run("server", "ss -Hltn").count("\n") == 2, "the servers")
         rate = float(network.run("client", f"open {SERVER}", connections))
         report = json.loads(network.run("client", f"iperf3 --json -c {SERVER} -P4 -t2"))
-        return report["end"]["sum_received"]["bits_per_second"] / 1e9, rate
+    return report["end"]["sum_received"]["bits_per_second"] / 1e9, rate
 
 
 def main() -> None:

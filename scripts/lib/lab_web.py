@@ -8,10 +8,10 @@ import sys
 
 class Greeter(http.server.BaseHTTPRequestHandler):
     def do_GET(self) -> None:
-        address = self.client_address[0].removeprefix("::ffff:")
+        address, port = self.client_address[0].removeprefix("::ffff:"), self.client_address[1]
         self.send_response(200)
         self.end_headers()
-        self.wfile.write(f"The {sys.argv[1]} sees {address} port {self.client_address[1]}\n".encode())
+        self.wfile.write(f"The {sys.argv[1]} sees {address} port {port}\n".encode())
 
 
 class Server(socketserver.ThreadingTCPServer):

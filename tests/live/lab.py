@@ -18,7 +18,8 @@ from pathlib import Path
 from hosts import PATIENCE, Host, wait_for
 from web import serve_web
 
-BINARY = Path(os.environ.get("CUCKOOWALL", Path(__file__).parents[2] / "build/cuckoowall")).resolve()
+ROOT = Path(__file__).parents[2]
+BINARY = Path(os.environ.get("CUCKOOWALL", ROOT / "build/cuckoowall")).resolve()
 
 # The client's two addresses belong to different workers.
 CLIENT, NEIGHBOUR, CLIENT_V6 = "198.18.0.2", "198.18.0.3", "2001:db8:1::2"

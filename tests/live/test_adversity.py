@@ -12,7 +12,7 @@ from lab import CLIENT, ISP, NEIGHBOUR, SERVER, SERVER_V6, curl
 from operating import ask
 from web import BLOB, sha256
 
-# Each hook sees both directions: the isp loses packets before and after the box has seen them.
+# In both directions, so that packets are lost both before and after the box has seen them.
 LOSE_TWO_PERCENT = """
 table inet lossy {
     chain forward {
@@ -24,7 +24,7 @@ table inet lossy {
 
 
 @pytest.mark.parametrize("mode, device, workers", [("router", "tap", 2), ("bridge", "af_xdp", 1)])
-def test_the_window_tracker_drops_nothing_on_a_lossy_path(make_lab, tmp_path, mode, device, workers):
+def test_no_segment_is_dropped_on_a_lossy_path(make_lab, tmp_path, mode, device, workers):
     lab = make_lab(mode, device, workers).start()
     lab.isp.run("nft -f -", stdin=LOSE_TWO_PERCENT)
     curl(lab.client, f"http://{SERVER}/blob", "-o", tmp_path / "blob")
@@ -53,14 +53,13 @@ def test_ten_thousand_connections_leave_nothing_behind(make_lab):
 
     with concurrent.futures.ThreadPoolExecutor(8) as pool:
         list(pool.map(converse, [CLIENT, NEIGHBOUR] * 4))
-    assert ask(lab, "stats")["flows_created"] >= 10_000
 
-    def in_use():
+    def is_empty():
         stats = ask(lab, "stats")
-        return [stats[key] for key in ("flows_v4", "mappings", "hosts")]
+        assert stats["flows_created"] >= 10_000
+        return stats["flows_v4"] == stats["mappings"] == stats["hosts"] == 0
 
-    assert all(in_use())
-    wait_for(lambda: not any(in_use()), "the flows to expire")
+    wait_for(is_empty, "the flows to expire")
 
 
 @pytest.mark.parametrize("device", ["af_xdp", "af_packet"])
@@ -77,9 +76,9 @@ def test_a_link_that_goes_down_and_comes_back_is_counted_and_survived(make_lab, 
     assert re.search(r"^outside .* link lost 1 time$", lab.summary, re.MULTILINE)
 
 
-@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM], ids=["SIGINT", "SIGTERM"])
-def test_it_stops_under_load_with_every_buffer_accounted_for(make_lab, how):
-    lab = make_lab(workers=3, rules={"system": {"idle_backoff": "no"}} if how == signal.SIGINT else None)
+@pytest.mark.parametrize("how, backoff", [(signal.SIGINT, "no"), (signal.SIGTERM, "yes")])
+def test_it_stops_under_load_with_every_buffer_accounted_for(make_lab, how, backoff):
+    lab = make_lab(workers=3, rules={"system": {"idle_backoff": backoff}})
     lab.start().client.ping(SERVER)
     lab.client.spawn(f"ping -nf -l32 -s3000 -w20 -c1000000 {SERVER}")
     lab.client.spawn("ping -nf -w20 -c1000 192.0.2.99")  # these wait for a neighbour

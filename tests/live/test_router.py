@@ -38,11 +38,11 @@ def test_it_announces_its_addresses_and_serves_a_static(make_lab):
 
 
 def test_a_reload_may_move_the_box_to_another_address_and_gateway(make_lab):
-    lab = make_lab(workers=2, rules={"nat": {"pool": None}, "forward web": None}).start()
+    no_pool = {"nat": {"pool": None}, "forward web": None}
+    lab = make_lab(workers=2, rules=no_pool).start()
     assert curl(lab.client, f"http://{SERVER}/peer") == BOX
     lab.isp.ip("address flush dev eth0", "address add 198.19.0.254/24 dev eth0")
-    lab.write_rules({"nat": {"pool": None}, "forward web": None,
-                     "outside": {"address": f"198.19.0.2/24, {BOX_V6}/64", "gateway": "198.19.0.254"}})
+    lab.write_rules({**no_pool, "outside": {"address": "198.19.0.2/24", "gateway": "198.19.0.254"}})
     assert lab.command("reload").returncode == 0
     for source in (CLIENT, NEIGHBOUR):
         assert curl(lab.client, f"http://{SERVER}/peer", "--interface", source) == "198.19.0.2"

@@ -8,9 +8,7 @@ from pathlib import Path
 import pytest
 
 from hosts import PATIENCE, wait_for
-from lab import BINARY, SERVER, render
-
-ROOT = Path(__file__).parents[2]
+from lab import BINARY, ROOT, SERVER, render
 
 
 def write_bridge(folder, inside, outside="net_null1,no-rx=1", **system):
@@ -52,7 +50,8 @@ def test_a_failure_to_open_an_interface_names_the_fix(make_lab, launcher, rules,
 
 
 def udp_frame(host, size):
-    header = struct.pack("!BBHIBBH4B4B", 0x45, 0, size, 0, 64, 17, 0, 198, 18, 0, host, 192, 0, 2, 1)
+    addresses = bytes([198, 18, 0, host, 192, 0, 2, 1])
+    header = struct.pack("!BBHIBBH", 0x45, 0, size, 0, 64, 17, 0) + addresses
     checksum = -sum(struct.unpack("!10H", header)) % 0xffff
     return (bytes.fromhex("020000000002 020000000001 0800") + header[:10]
             + struct.pack("!H", checksum) + header[12:]
@@ -77,7 +76,8 @@ def test_three_workers_share_the_one_queue_of_a_pcap_device(tmp_path):
                            f"net_pcap1,tx_pcap={tmp_path}/out.pcap", workers=3)
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
         try:
-            wait_for(lambda: sorted(frames_in(tmp_path / "out.pcap")) == sorted(frames), "the frames")
+            wait_for(lambda: sorted(frames_in(tmp_path / "out.pcap")) == sorted(frames),
+                     "the frames to come out")
         finally:
             process.terminate()
         assert " 0 kept by drivers, 0 leaked" in process.communicate(timeout=PATIENCE)[0]

@@ -66,7 +66,8 @@ def iperf(lab, port, options):
 
 
 def test_iperf_over_tcp(lab):
-    assert iperf(lab, 5201, "--parallel 4 --bytes 16M --reverse")["sum_received"]["bytes"] >= 16 << 20
+    result = iperf(lab, 5201, "--parallel 4 --bytes 16M --reverse")
+    assert result["sum_received"]["bytes"] >= 16 << 20
 
 
 def test_iperf_over_udp(lab):
