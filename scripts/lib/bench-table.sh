@@ -23,7 +23,11 @@ piece() {
   mv -- "$file.part" "$file"
 }
 
-for capacity in 512K 32M 128M; do piece "speed-$capacity" --capacity "$capacity"; done
+for capacity in 512K 32M; do piece "speed-$capacity" --capacity "$capacity"; done
+# Two tables of this size take 11 GiB.
+for pair in cuckoo++-timers,rte_hash cuckoo++,horton optimistic,pessimistic abseil; do
+  piece "speed-128M-${pair##*,}" --capacity 128M --table "$pair"
+done
 if (($(nproc) > 1)); then piece two-cores --capacity 32M --load 0.8 --cores 2; fi
 for study in placement keys churn; do piece "$study" --study "$study"; done
 /usr/bin/python3 "$ROOT/bench/table/plot.py" "$folder"

@@ -39,11 +39,12 @@ class Hasher {
   void many(const K* keys, size_t count, uint32_t bucket_count, Hash* hashes) const {
     size_t done = 0;
     if constexpr (sizeof(K) == sizeof(Block) && Simd::kHashesFour) {
-      for (; done + 4 <= count; done += 4) {
-        Simd::hash_four(keys + done, keys_, bucket_count, hashes + done);
+      done = count - count % 4;
+      for (size_t i = 0; i < done; i += 4) {
+        Simd::hash_four(keys + i, keys_, bucket_count, hashes + i);
       }
     }
-    for (; done < count; ++done) hashes[done] = one(keys[done], bucket_count);
+    for (size_t i = done; i < count; ++i) hashes[i] = one(keys[i], bucket_count);
   }
 
  private:

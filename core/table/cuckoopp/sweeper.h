@@ -1,6 +1,7 @@
 #pragma once
 
 #include <algorithm>
+#include <array>
 #include <cstdint>
 
 #include "cuckoopp/store.h"
@@ -40,15 +41,25 @@ class Sweeper {
   // A 16-bit expiry this far in the past reads as kMaxLifetime in the future.
   static constexpr uint64_t kRevivalAge = 65536 - kMaxLifetime;
 
-  // Reclaims from buckets [first, last) whatever will have expired after `ticks` more.
+  // Reclaims from buckets [first, last) whatever will have expired after `ticks` more. It gathers a
+  // batch first, so that the hook's reads of the entries overlap.
   static void clear(auto& store, size_t first, size_t last, Lifetime ticks, auto& reclaim) {
+    std::array<Slot, kMaxBatch> expired;
+    size_t count = 0;
+    const auto flush = [&] {
+      for (size_t i = 0; i < count; ++i) store.prefetch_entry(expired[i]);
+      for (size_t i = 0; i < count; ++i) store.reclaim(expired[i], reclaim);
+      count = 0;
+    };
     store.for_each_in_use(first, last, [&](uint32_t bucket) {
       const LaneMask live = store.live(bucket, ticks);
       for (const unsigned lane : SetBits(store.occupied(bucket) & ~live)) {
-        store.reclaim(slot_at(bucket, lane), reclaim);
+        expired[count++] = slot_at(bucket, lane);
       }
       if (live == 0) store.mark_unused(bucket);
+      if (count + kLanes > expired.size()) flush();
     });
+    flush();
   }
 
   size_t next_ = 0;

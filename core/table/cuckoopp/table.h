@@ -42,7 +42,7 @@ struct TimedPolicy : DefaultPolicy {
 ///
 /// Keys are hashed and compared as bytes, padding included. Only inserts move entries. A batch has
 /// at most kMaxBatch keys. A `reclaim` hook is called as (const K&, const V&), exactly once for
-/// each entry that expires, and must not use the table.
+/// each entry that expires, and must neither use the table nor throw.
 template <class K, class V, class Policy = DefaultPolicy>
 class Table {
   static_assert(std::is_trivially_copyable_v<K> && std::is_trivially_copyable_v<V>);

@@ -1,6 +1,8 @@
 cuckoowall_test(table_test
   SOURCES hash_test.cpp model_test.cpp region_test.cpp table_test.cpp timer_test.cpp
   USES cuckoopp)
+# The model tests make millions of calls.
+target_compile_options(table_test PRIVATE -O1)
 
 # Only so that the example gets the project's warnings and linters.
 add_library(table_example OBJECT ${PROJECT_SOURCE_DIR}/core/table/example/count_flows.cpp)
