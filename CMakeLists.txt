@@ -25,6 +25,7 @@ add_subdirectory(app)
 if(CUCKOOWALL_BENCH)
   add_subdirectory(bench/live)
   add_subdirectory(bench/support)
+  add_subdirectory(bench/pipeline)
   add_subdirectory(bench/table)
 endif()
 

@@ -1,3 +1,4 @@
+add_subdirectory(bench)
 add_subdirectory(cli)
 add_subdirectory(capture)
 add_subdirectory(dpdk)
@@ -17,6 +18,7 @@ add_subdirectory(daemon)
 add_executable(cuckoowall main.cpp)
 set_target_properties(cuckoowall PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR})
 target_link_libraries(cuckoowall PRIVATE
+  bench_rig
   command_line
   control
   inspect

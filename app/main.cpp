@@ -1,6 +1,7 @@
 #include <string>
 #include <vector>
 
+#include "app/bench/command.h"
 #include "app/cli/command_line.h"
 #include "app/control/commands.h"
 #include "app/daemon/command.h"
@@ -16,6 +17,7 @@ int main(int argc, char** argv) {
   commands.push_back(make_explain_command());
   commands.push_back(make_replay_command());
   commands.push_back(make_run_command());
+  commands.push_back(make_bench_command());
   commands.push_back(make_stats_command());
   commands.push_back(make_flows_command());
   commands.push_back(make_kill_command());

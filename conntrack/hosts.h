@@ -1,5 +1,7 @@
 #pragma once
 
+#include <array>
+
 #include "conntrack/table_setup.h"
 #include "core/net/address.h"
 
@@ -25,6 +27,14 @@ class Hosts {
   const Host* find(Ip address) const {
     const Slot slot = table_.find(address);
     return slot == kNoSlot ? nullptr : &table_.value(slot);
+  }
+
+  // One batched lookup. Calls `visit(position, host)` for each of `which` that is known.
+  void find_each(const Ip* addresses, cuckoopp::Mask which, auto&& visit) const {
+    std::array<Slot, cuckoopp::kMaxBatch> slots;
+    for (const unsigned i : cuckoopp::SetBits(table_.find_masked(addresses, which, slots.data()))) {
+      visit(i, table_.value(slots[i]));
+    }
   }
 
   // Calls `change(Host&)`, which must not add hosts, on a record that is made if need be and

@@ -23,6 +23,28 @@ Admission Flows<Ip>::admission_for(const Key& key, Side opener, const Bound& bou
 }
 
 template <class Ip>
+void Flows<Ip>::prefetch_openings(const Key* keys, const cuckoopp::Hash* hashes,
+                                  cuckoopp::Mask which) const {
+  std::array<Ip, kBurstSize> addresses;
+  std::array<cuckoopp::Hash, kBurstSize> mapping_hashes;
+  for (const unsigned i : cuckoopp::SetBits(which)) {
+    addresses[i] = keys[i].inside;
+    table_.prefetch_for_insert(hashes[i]);
+    if constexpr (kTranslates) {
+      mapping_hashes[i] = mappings_.hash(keys[i]);
+      mappings_.prefetch(mapping_hashes[i]);
+    }
+  }
+  hosts_.find_each(addresses.data(), which, [&](size_t i, const Host& host) {
+    if constexpr (kTranslates) mappings_.prefetch_port(keys[i], host);
+  });
+  if constexpr (kTranslates) {
+    for (const unsigned i : cuckoopp::SetBits(which))
+      mappings_.prefetch_for_insert(mapping_hashes[i]);
+  }
+}
+
+template <class Ip>
 DropReason Flows<Ip>::open(const Key& key, cuckoopp::Hash hash, Binding binding, Flow& flow) {
   const bool full = table_.is_full();
   const Slot victim = full ? table_.find_unanswered() : kNoSlot;

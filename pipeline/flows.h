@@ -35,6 +35,9 @@ class Flows {
 
   Admission admission_for(const Key& key, Side opener, const Bound& bound) const;
 
+  // Fetches, for all of `which` at once, what opening those flows would read and write.
+  void prefetch_openings(const Key* keys, const cuckoopp::Hash* hashes, cuckoopp::Mask which) const;
+
   // Adds a flow, and completes `flow.external` if the binding is a mapping. A failure changes
   // nothing.
   DropReason open(const Key& key, cuckoopp::Hash hash, Binding binding, Flow& flow);

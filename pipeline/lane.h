@@ -53,7 +53,9 @@ class Lane {
     for (const unsigned i : SetBits(unmapped | (wanted & inbound & ~found))) {
       strays_ |= Mask{is_stray(i, (unmapped >> i & 1) != 0)} << i;
     }
-    prefetch_openings(wanted & ~found & ~strays_);
+    if (const Mask misses = wanted & ~found & ~strays_) {
+      flows_.prefetch_openings(keys_.data(), hashes_.data(), misses);
+    }
     return foreign;
   }
 
@@ -191,20 +193,6 @@ class Lane {
     if (flags != kSyn) return true;
     const Admission admission = flows_.admission_for(key, Side::outside, bound);
     return admission.action == Action::drop && admission.rule == kNoRule;
-  }
-
-  void prefetch_openings(Mask misses) const {
-    std::array<cuckoopp::Hash, kBurstSize> mapping_hashes;
-    for (const unsigned i : SetBits(misses)) {
-      flows_.table().prefetch_for_insert(hashes_[i]);
-      if constexpr (kTranslates) {
-        mapping_hashes[i] = mappings_.hash(keys_[i]);
-        mappings_.prefetch(mapping_hashes[i]);
-      }
-    }
-    if constexpr (kTranslates) {
-      for (const unsigned i : SetBits(misses)) mappings_.prefetch_for_insert(mapping_hashes[i]);
-    }
   }
 
   template <Protocol kProtocol>

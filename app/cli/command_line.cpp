@@ -22,8 +22,8 @@ using Words = std::vector<std::string>;
 // One command's arguments.
 class Parser final : public Arguments {
  public:
-  explicit Parser(Command& command)
-      : app_(command.summary(), fmt::format("cuckoowall {}", command.name())) {
+  explicit Parser(Command& command, const char* program = "cuckoowall")
+      : app_(command.summary(), fmt::format("{} {}", program, command.name())) {
     app_.get_formatter()->label("REQUIRED", "");
     app_.get_formatter()->label("Positionals", "Arguments");
     app_.set_help_flag();
@@ -165,11 +165,9 @@ int report(const Error& error) {
   return static_cast<int>(error.status());
 }
 
-}  // namespace
-
-int run_command_line(const Commands& commands, Words words) {
+int exit_status_of(const std::function<void()>& work) {
   try {
-    dispatch(commands, std::move(words));
+    work();
     if (std::fflush(stdout) != 0 || std::ferror(stdout) != 0) {
       throw Error::failed("cannot write to standard output: " + error_text());
     }
@@ -181,6 +179,18 @@ int run_command_line(const Commands& commands, Words words) {
   } catch (const std::exception& error) {
     return report(Error::failed(error.what()));
   }
+}
+
+}  // namespace
+
+int run_command_line(const Commands& commands, Words words) {
+  return exit_status_of([&] { dispatch(commands, std::move(words)); });
+}
+
+int run_alone(Command& command, const char* program, const Words& words) {
+  return exit_status_of([&] {
+    if (const auto verbosity = Parser(command, program).parse(words)) command.run(*verbosity);
+  });
 }
 
 }  // namespace cuckoowall

@@ -1,6 +1,7 @@
 #include "pipeline/nat/mappings.h"
 
 #include <algorithm>
+#include <utility>
 
 namespace cuckoowall {
 namespace {
@@ -47,6 +48,13 @@ bool Mappings::is_usable(WireEndpoint external, Protocol protocol) const {
          !context_.public_map().is_forwarded(*entry, protocol, external.port.value());
 }
 
+void Mappings::prefetch_port(const Key& key, const Host& host) const {
+  const uint16_t own = key.inside_port.value();
+  if (const auto pool_index = pool_index_of(host.paired); pool_index && layout_.owns(own)) {
+    __builtin_prefetch(&pool_.space(*pool_index, key.protocol)[own]);
+  }
+}
+
 DropReason Mappings::acquire(const Key& key, Host& host, Flow& flow) {
   const cuckoopp::Hash hash = this->hash(key);
   if (const Slot slot = table_.find(inside_key(key), hash); slot != kNoSlot) {
@@ -61,10 +69,10 @@ DropReason Mappings::acquire(const Key& key, Host& host, Flow& flow) {
   }
   const auto& limit = context_.config().nat->max_ports_per_host;
   if (limit && host.ports >= *limit) return DropReason::host_port_limit;
-  const uint32_t pool_index = pair(key.inside, host);
+  const uint32_t pool_index = choose_address(key.inside, host);
   const auto port = choose_port(key, pool_index);
   if (!port) return DropReason::ports_exhausted;
-  flow.external = {host.paired, Be16::of(*port)};
+  flow.external = {context_.config().nat->pool[pool_index], Be16::of(*port)};
   if (!create(key, hash, pool_index, host, flow)) {
     pool_.space(pool_index, key.protocol).free(*port);
     return DropReason::table_full;
@@ -80,7 +88,6 @@ bool Mappings::claim(const Key& key, Host& host, Flow& flow) {
   }
   const uint32_t pool_index = *pool_index_of(flow.external.address);
   if (!pool_.space(pool_index, key.protocol).is_free(flow.external.port.value())) return false;
-  host.paired = flow.external.address;
   return create(key, hash(key), pool_index, host, flow);
 }
 
@@ -132,7 +139,7 @@ std::optional<uint32_t> Mappings::pool_index_of(Ipv4 address) const {
 
 // A host keeps one address while it has ports (RFC 4787 REQ-2). A new host takes its forward's, or
 // else the least used of a few that its own address points to.
-uint32_t Mappings::pair(Ipv4 inside, Host& host) const {
+uint32_t Mappings::choose_address(Ipv4 inside, const Host& host) const {
   if (const auto kept = pool_index_of(host.paired)) return *kept;
   const PublicMap::Entry* forwarded = context_.public_map().address_for(inside);
   uint32_t best = forwarded != nullptr ? forwarded->pool_index : PublicMap::kNotPooled;
@@ -142,11 +149,16 @@ uint32_t Mappings::pair(Ipv4 inside, Host& host) const {
     best = first;
     for (size_t step = 1; step < std::min(kCandidates, pool_.size()); ++step) {
       const size_t index = (first + step) % pool_.size();
-      if (pool_.ports_in_use(index) < pool_.ports_in_use(best)) best = index;
+      if (pool_.load(index).weight() < pool_.load(best).weight()) best = index;
     }
   }
-  host.paired = context_.config().nat->pool[best];
   return best;
+}
+
+void Mappings::unpair(Host& host) {
+  if (const auto pool_index = pool_index_of(std::exchange(host.paired, {}))) {
+    --pool_.load(*pool_index).hosts;
+  }
 }
 
 std::optional<uint16_t> Mappings::choose_port(const Key& key, uint32_t pool_index) {
@@ -171,8 +183,13 @@ bool Mappings::create(const Key& key, cuckoopp::Hash hash, uint32_t pool_index, 
                       Flow& flow) {
   if (!table_.insert(inside_key(key), hash, {flow.external, 1}).inserted) return false;
   pool_.space(pool_index, key.protocol).map(flow.external.port.value(), inside_of(key));
-  ++pool_.ports_in_use(pool_index);
+  ++pool_.load(pool_index).ports;
   ++host.ports;
+  if (host.paired != flow.external.address) {
+    unpair(host);
+    host.paired = flow.external.address;
+    ++pool_.load(pool_index).hosts;
+  }
   flow.holds_mapping = true;
   return true;
 }
@@ -182,9 +199,9 @@ void Mappings::destroy(Slot slot, Host& host) {
   const WireEndpoint external = table_.value(slot).external;
   if (const auto pool_index = pool_index_of(external.address)) {
     pool_.space(*pool_index, key.protocol).free(external.port.value());
-    --pool_.ports_in_use(*pool_index);
+    --pool_.load(*pool_index).ports;
   }
-  if (--host.ports == 0) host.paired = {};
+  if (--host.ports == 0) unpair(host);
   report(EventKind::mapping_end, key, external);
   table_.erase_at(slot);
 }

@@ -42,10 +42,11 @@ class Mappings {
   // Whether the rules in force still let this public endpoint be a mapping's.
   bool is_usable(WireEndpoint external, Protocol protocol) const;
 
-  // Fetches what `acquire` will touch, in two stages, as the table's own prefetches do.
+  // Fetches what `acquire` will touch, in stages.
   cuckoopp::Hash hash(const Key& key) const { return table_.hash(inside_key(key)); }
   void prefetch(cuckoopp::Hash hash) const { table_.prefetch(hash); }
   void prefetch_for_insert(cuckoopp::Hash hash) const { table_.prefetch_for_insert(hash); }
+  void prefetch_port(const Key& key, const Host& host) const;
 
   // Makes `flow` hold the mapping of its inside endpoint, which is made if there is none.
   DropReason acquire(const Key& key, Host& host, Flow& flow);
@@ -78,7 +79,8 @@ class Mappings {
   static InsideKey inside_key(const Key& key) { return {inside_of(key), key.protocol}; }
 
   std::optional<uint32_t> pool_index_of(Ipv4 address) const;
-  uint32_t pair(Ipv4 inside, Host& host) const;
+  uint32_t choose_address(Ipv4 inside, const Host& host) const;
+  void unpair(Host& host);
   std::optional<uint16_t> choose_port(const Key& key, uint32_t pool_index);
   bool create(const Key& key, cuckoopp::Hash hash, uint32_t pool_index, Host& host, Flow& flow);
   void destroy(Slot slot, Host& host);

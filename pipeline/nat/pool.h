@@ -14,6 +14,15 @@ class Pool {
  public:
   static constexpr size_t kProtocols = 3;  // TCP, UDP and ICMP each have their own ports
 
+  struct Load {
+    uint32_t ports;
+    uint32_t hosts;
+
+    // A host counts for the ports that it is yet to take. Without that, hosts that come at once
+    // would all go to the address that has the fewest ports now.
+    uint64_t weight() const { return ports + uint64_t{64} * hosts; }
+  };
+
   Pool() = default;
 
   // Addresses that `previous` has too share their memory with it, so a reload copies nothing.
@@ -33,13 +42,13 @@ class Pool {
     return {*layout_, head.supplies[kind], ports + kind * layout_->slots()};
   }
 
-  uint32_t& ports_in_use(uint32_t index) const { return addresses_[index]->ports_in_use; }
+  Load& load(uint32_t index) const { return addresses_[index]->load; }
 
  private:
   // Each address has one of these, and then its ports for each protocol.
   struct alignas(64) Head {
     std::array<PortSpace::Supplies, kProtocols> supplies;
-    uint32_t ports_in_use;
+    Load load;
   };
 
   const PortLayout* layout_ = nullptr;

@@ -35,6 +35,12 @@ need() {
   done
   ((${#missing[@]})) || return 0
   echo "Installing ${missing[*]}" >&2
+  # The tests use these packages' programs. Their services must not start, now or at boot.
+  for package in coturn nfdump prometheus; do
+    [[ " ${missing[*]} " == *" $package "* ]] || continue
+    as_root mkdir -p /etc/systemd/system
+    as_root ln -sf /dev/null "/etc/systemd/system/$package.service"
+  done
   as_root apt-get update -qq >&2
   as_root env DEBIAN_FRONTEND=noninteractive \
     apt-get install -qq -y --no-install-recommends "${missing[@]}" </dev/null >&2

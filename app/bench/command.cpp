@@ -1,0 +1,55 @@
+#include "app/bench/command.h"
+
+#include <fmt/core.h>
+
+#include "app/bench/cases.h"
+#include "app/dpdk/eal.h"
+
+namespace cuckoowall {
+namespace {
+
+class BenchCommand : public Command {
+ public:
+  const char* name() const override { return "bench"; }
+  const char* summary() const override { return "Measure what this machine can carry"; }
+
+  void declare(Arguments& arguments) override {
+    arguments.number("--flows", {bench::kLeastFlows, bench::kMostFlows}, flows_,
+                     "Flows in the table (default: 1M)");
+    arguments.number("--workers", {1, kMaxWorkers}, workers_, "Workers, a CPU each (default: 1)");
+    arguments.flag("--json", json_, "Print JSON");
+    arguments.footer(
+        "It times the real workers on 64-byte packets, as a NAT router, without the NIC drivers.\n"
+        "It needs no root, huge pages or devices.");
+  }
+
+  void run(Verbosity verbosity) override {
+    using namespace bench;
+    Workload workload;
+    workload.flows = flows_.value_or(workload.flows);
+    workload.workers = workers_.value_or(workload.workers);
+    cpus_for(workload.workers);
+
+    std::vector<std::string> arguments = Eal::unprivileged(64 + workload.workers * 8);
+    arguments.push_back(Eal::one_floating_lcore());
+    const Eal eal(std::move(arguments), verbosity);
+
+    const auto rig = established_rig(workload);
+    const std::vector<Case> cases = {traffic_case("established", rig, {Pattern::established}),
+                                     new_flow_case("new-flow", workload),
+                                     traffic_case("unsolicited", rig, {Pattern::unsolicited})};
+    const Report report{workload.flows, bytes_per_flow(workload), interleave(cases, 5)};
+    fmt::print("{}", json_ ? to_json(report) : to_text(report));
+  }
+
+ private:
+  std::optional<uint64_t> flows_;
+  std::optional<uint64_t> workers_;
+  bool json_ = false;
+};
+
+}  // namespace
+
+std::unique_ptr<Command> make_bench_command() { return std::make_unique<BenchCommand>(); }
+
+}  // namespace cuckoowall

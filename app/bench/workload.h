@@ -1,0 +1,48 @@
+#pragma once
+
+#include <memory>
+
+#include "config/config.h"
+
+namespace cuckoowall::bench {
+
+enum class Protocols : uint8_t { tcp_and_udp, udp };
+
+// The made-up network of a benchmark: a NAT router, with a gateway on each side. Every flow has a
+// mapping of its own, which is the most memory that flows can take.
+struct Workload {
+  uint64_t flows = 1 << 20;
+  uint32_t workers = 1;
+  Family family = Family::ipv4;
+  Protocols protocols = Protocols::tcp_and_udp;
+  size_t rules = 10;
+  std::chrono::seconds timeout{3600};  // for UDP and for TCP that is opening
+};
+
+inline constexpr PerSide<Mac> kOwnMacs{{Mac{2, 0, 0, 0, 0, 1}, Mac{2, 0, 0, 0, 0, 2}}};
+inline constexpr PerSide<Mac> kGatewayMacs{{Mac{2, 0, 0, 0, 1, 1}, Mac{2, 0, 0, 0, 1, 2}}};
+
+// Its rules match sources, destinations and ports in the space that the traffic uses. They allow
+// what they match, so that every packet's right verdict is known.
+std::shared_ptr<const Config> make_config(const Workload& workload);
+
+struct FlowEnds {
+  Protocol protocol;
+  Endpoint inside;
+  Endpoint remote;
+};
+
+// Flow `number`. Each run of 64 flows is one host's, and the rest is scattered.
+FlowEnds flow_ends(const Workload& workload, uint32_t number);
+
+// A remote endpoint that no flow has and no rule names.
+Endpoint stranger(uint64_t random);
+
+// The finaliser of SplitMix64: consecutive numbers give unrelated results.
+constexpr uint64_t scatter(uint64_t number) {
+  number = (number ^ number >> 30) * 0xbf58476d1ce4e5b9;
+  number = (number ^ number >> 27) * 0x94d049bb133111eb;
+  return number ^ number >> 31;
+}
+
+}  // namespace cuckoowall::bench

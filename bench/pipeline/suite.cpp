@@ -1,0 +1,140 @@
+#include "bench/pipeline/suite.h"
+
+#include <fmt/format.h>
+
+#include <algorithm>
+#include <optional>
+
+#include "app/bench/cases.h"
+#include "app/cli/error.h"
+#include "app/worker/affinity.h"
+#include "bench/pipeline/baselines.h"
+#include "bench/pipeline/twins.h"
+#include "bench/support/rte_hash_table.h"
+
+namespace cuckoowall::bench {
+namespace {
+
+constexpr std::string_view kTwoProcesses = "two-processes";
+
+// A listing that never ends, a step between every two polls.
+std::function<void(Worker&)> endless_listing() {
+  return [scan = Pipeline::start_scan(), listed = std::vector<FlowInfo>()](Worker& worker) mutable {
+    listed.clear();
+    const bool more = worker.pipeline().scan(*scan, 16, [&](const FlowInfo& flow) {
+      listed.push_back(flow);
+      return Pipeline::Visited::keep;
+    });
+    if (!more) scan = Pipeline::start_scan();
+  };
+}
+
+// One reload at the start of each sample. Preparing it is the control thread's work.
+Case reload_case(std::string name, const Workload& workload) {
+  const auto rig = established_rig(workload);
+  return {std::move(name), 1, [rig] {
+            auto reload = rig->pipeline(0).prepare(rig->policy());
+            auto apply_once = [&, applied = false](Worker& worker) mutable {
+              if (!std::exchange(applied, true)) worker.pipeline().apply(*reload);
+            };
+            return rig->run({.packets = kSamplePackets, .between_polls = apply_once});
+          }};
+}
+
+// A flow lives for its timeout and, on average, half a tick until its timer ends and half a tick
+// until the sweep comes. The table has room for the ups and downs.
+Case churn_case(std::string name, Workload workload) {
+  workload.timeout = std::chrono::seconds(20);
+  const auto rig = std::make_shared<Rig>(workload, Arrival::steered, cpus_for(1));
+  const Run lifetime{.pattern = Pattern::churning,
+                     .packets = workload.flows * 9 / 10,
+                     .span = workload.timeout + Ticks(1)};
+  rig->run(lifetime);
+  return {std::move(name), 1, [=] { return rig->run(lifetime); }};
+}
+
+class Suite {
+ public:
+  using Maker = std::function<Case(std::string)>;
+
+  explicit Suite(const Workload& workload) : workload_(workload) {}
+
+  std::optional<Twins> twins;
+
+  std::vector<std::pair<std::string_view, Maker>> makers() {
+    const auto on_main = [this](const Run& run) -> Maker {
+      return [this, run](std::string name) {
+        if (!main_) main_ = established_rig(workload_);
+        return traffic_case(std::move(name), main_, run);
+      };
+    };
+    const auto on_own = [](const Workload& workload, Pattern pattern,
+                           Arrival arrival = {}) -> Maker {
+      return [=](std::string name) {
+        return traffic_case(std::move(name), established_rig(workload, arrival), {pattern});
+      };
+    };
+    const uint64_t flows = workload_.flows;
+    return {
+        {"established", on_main({Pattern::established})},
+        {"rte_hash-lookup", [&](auto) { return rte_hash_lookup_case(workload_); }},
+        {"outbound-udp", on_own({.flows = flows, .protocols = Protocols::udp}, Pattern::outbound)},
+        {"established-ipv6",
+         on_own({.flows = flows, .family = Family::ipv6}, Pattern::established)},
+        {"established-imix", on_main({Pattern::imix})},
+        {"unsolicited", on_main({Pattern::unsolicited})},
+        {"established-and-flood", on_main({Pattern::mixed})},
+        {"new-flow", [&](auto name) { return new_flow_case(name, workload_); }},
+        {"new-flow-10000-rules",
+         [=](auto name) { return new_flow_case(name, {.flows = flows, .rules = 10'000}); }},
+        {"rte_hash-insert", [&](auto) { return rte_hash_insert_case(workload_); }},
+        {"churn", [&](auto name) { return churn_case(name, workload_); }},
+        {"while-listing", on_main({.between_polls = endless_listing()})},
+        {"while-reloading", [&](auto name) { return reload_case(name, workload_); }},
+        {"empty-pipeline",
+         [&](auto name) {
+           return traffic_case(name, established_rig({kLeastFlows}),
+                               {.instead_of_pipeline = &empty_});
+         }},
+        {"two-workers-steered", on_own({flows, 2}, Pattern::established)},
+        {"two-workers-handing-off", on_own({flows, 2}, Pattern::established, Arrival::unsteered)},
+        {kTwoProcesses,
+         [&](auto name) { return Case{name, 2, [&] { return twins->measure(); }}; }}};
+  }
+
+ private:
+  Workload workload_;
+  std::shared_ptr<Rig> main_;
+  EmptyPipeline empty_;
+};
+
+}  // namespace
+
+std::vector<Row> run_suite(const Workload& workload, const std::vector<std::string>& names,
+                           size_t samples) {
+  Suite suite(workload);
+  auto makers = suite.makers();
+  std::vector<std::string_view> known;
+  known.reserve(makers.size());
+  for (const auto& maker : makers) known.push_back(maker.first);
+  for (const std::string& name : names) {
+    if (std::ranges::count(known, name) == 0) {
+      throw Error::bad_input(
+          fmt::format("there is no case {}. There are: {}", name, fmt::join(known, ", ")));
+    }
+  }
+  const bool one_cpu = allowed_cpus().size() < 2;
+  std::erase_if(makers, [&](const auto& maker) {
+    if (names.empty()) return one_cpu && maker.first.starts_with("two-");
+    return std::ranges::count(names, maker.first) == 0;
+  });
+  if (makers.back().first == kTwoProcesses) suite.twins.emplace(workload);
+
+  start_eal();
+  std::vector<Case> cases;
+  cases.reserve(makers.size());
+  for (const auto& [name, make] : makers) cases.push_back(make(std::string(name)));
+  return interleave(cases, samples);
+}
+
+}  // namespace cuckoowall::bench
