@@ -1,0 +1,1 @@
+cuckoowall_fuzzer(fuzz_pipeline SOURCES fuzz_pipeline.cpp USES test_box)

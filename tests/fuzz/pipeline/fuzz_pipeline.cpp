@@ -1,0 +1,120 @@
+// The input is a byte that picks the workers and the mode, and then records: a control byte, a
+// length byte, and that many bytes of an IP packet. They go through two boxes, in bursts and one at
+// a time. The results must be the same, no inside address may leave, and nothing may be left over.
+
+#include <algorithm>
+#include <cstdlib>
+#include <utility>
+
+#include "tests/support/box.h"
+
+namespace cuckoowall::test {
+namespace {
+
+constexpr const char* kRules = R"(
+[system]
+max_flows = 6
+max_flows_v6 = 4
+[inside]
+networks = 10.0.0.0/8, fd00::/8
+address = 10.0.0.1/24
+[outside]
+address = 203.0.113.1/24
+mtu = 100
+[nat]
+ports = 2000-2003
+filtering = address
+[forward web]
+protocol = tcp
+external = 203.0.113.1:80
+internal = 10.0.0.5:80
+[static mail]
+external = 203.0.113.2
+internal = 10.0.0.25
+[firewall]
+tcp_midstream = yes
+tcp_mss = 1000
+[rule no]
+direction = outbound
+protocol = tcp, udp
+destination_port = 25
+action = reject
+)";
+
+enum Control : uint8_t {
+  kInbound = 0x01,
+  kRepair = 0x02,  // set the length and the checksums, which a fuzzer would seldom hit
+  kCut = 0x04,
+  kTagged = 0x08,
+  kEndsBurst = 0x10,
+  kWait = 0x60,  // after the burst: nothing, 3 s, 27 s or 243 s
+};
+
+void require(bool condition) {
+  if (!condition) std::abort();
+}
+
+Frame frame_of(uint8_t control, ConstBytes packet) {
+  const bool v6 = !packet.empty() && packet[0] >> 4 == 6;
+  std::vector<uint8_t> bytes(sizeof(EthernetHeader) + packet.size());
+  header_at<EthernetHeader>(bytes.data()).type = v6 ? ether_type::kIpv6 : ether_type::kIpv4;
+  std::ranges::copy(packet, bytes.begin() + sizeof(EthernetHeader));
+  const size_t header = v6 ? sizeof(Ipv6Header) : sizeof(Ipv4Header);
+  if ((control & kRepair) != 0 && packet.size() >= header) {
+    store(&bytes[v6 ? 18 : 16], Be16::of(packet.size() - (v6 ? header : 0)));
+    if (View view; parse(bytes, bytes.size(), view) == ParseStatus::ok) set_checksums(view);
+  }
+  const Frame frame = (control & kTagged) != 0 ? Frame(bytes).vlan(1) : Frame(bytes);
+  return (control & kCut) != 0 ? frame.cut(frame.bytes().size() * 3 / 4) : frame;
+}
+
+bool is_inside(Ipv4 address) { return address.number() >> 24 == 10; }
+
+void compare(const Result& batched, const Result& single) {
+  require(batched.fate() == single.fate() && batched.replies == single.replies);
+  if (batched.verdict != Verdict::forward) return;
+  require(batched.frame == single.frame);
+  const View view = batched.frame.view();
+  if (batched.egress == Side::inside || view.family == Family::ipv6) return;
+  require(!is_inside(view.ip<Ipv4>().source));
+  if (View quote; view.transport == Transport::icmp_error) {
+    require(parse_quote(view, quote) == ParseStatus::ok &&
+            !is_inside(quote.ip<Ipv4>().destination));
+  }
+}
+
+void run(ConstBytes input) {
+  BoxOptions options{.workers = 1U + input[0] % 3,
+                     .traffic = static_cast<Traffic>(input[0] / 3 % 3)};
+  Box batched(kRules, options);
+  options.batching = Batching::off;
+  Box single(kRules, options);
+  std::vector<Arrival> burst;
+  for (input = input.subspan(1); input.size() >= 2;) {
+    const uint8_t control = input[0];
+    const ConstBytes packet = input.subspan(2, std::min<size_t>(input[1], input.size() - 2));
+    input = input.subspan(2 + packet.size());
+    burst.push_back(
+        {(control & kInbound) != 0 ? Side::outside : Side::inside, frame_of(control, packet)});
+    if ((control & kEndsBurst) == 0 && input.size() >= 2) continue;
+    std::vector<const Result*> expected;
+    expected.reserve(burst.size());
+    for (const Arrival& arrival : burst) expected.push_back(single.burst({arrival})[0]);
+    const auto results = batched.burst(std::exchange(burst, {}));
+    for (size_t i = 0; i < results.size(); ++i) compare(*results[i], *expected[i]);
+    constexpr int kSeconds[] = {0, 3, 27, 243};
+    for (Box* box : {&batched, &single})
+      box->wait(std::chrono::seconds(kSeconds[(control & kWait) >> 5]));
+  }
+  batched.wait(std::chrono::hours(3));
+  const Usage left = batched.usage();
+  require(left.flows_v4 + left.flows_v6 + left.mappings + left.hosts + left.held_fragments == 0);
+}
+
+}  // namespace
+}  // namespace cuckoowall::test
+
+extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
+  if (size != 0) cuckoowall::test::run({data, size});
+  return 0;
+}
