@@ -25,23 +25,22 @@ Admission Flows<Ip>::admission_for(const Key& key, Side opener, const Bound& bou
 template <class Ip>
 void Flows<Ip>::prefetch_openings(const Key* keys, const cuckoopp::Hash* hashes,
                                   cuckoopp::Mask which) const {
+  const cuckoopp::SetBits positions(which);
   std::array<Ip, kBurstSize> addresses;
   std::array<cuckoopp::Hash, kBurstSize> mapping_hashes;
-  for (const unsigned i : cuckoopp::SetBits(which)) {
-    addresses[i] = keys[i].inside;
-    table_.prefetch_for_insert(hashes[i]);
-    if constexpr (kTranslates) {
-      mapping_hashes[i] = mappings_.hash(keys[i]);
-      mappings_.prefetch(mapping_hashes[i]);
-    }
+  for (const unsigned i : positions) addresses[i] = keys[i].inside;
+  if constexpr (kTranslates) {
+    for (const unsigned i : positions) mapping_hashes[i] = mappings_.hash(keys[i]);
+    for (const unsigned i : positions) mappings_.prefetch(mapping_hashes[i]);
   }
+  for (const unsigned i : positions) table_.prefetch_for_insert(hashes[i]);
   hosts_.find_each(addresses.data(), which, [&](size_t i, const Host& host) {
     if constexpr (kTranslates) mappings_.prefetch_port(keys[i], host);
   });
   if constexpr (kTranslates) {
-    for (const unsigned i : cuckoopp::SetBits(which))
-      mappings_.prefetch_for_insert(mapping_hashes[i]);
+    for (const unsigned i : positions) mappings_.prefetch_for_insert(mapping_hashes[i]);
   }
+  keep_prefetches();
 }
 
 template <class Ip>

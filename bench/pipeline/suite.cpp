@@ -10,6 +10,7 @@
 #include "app/worker/affinity.h"
 #include "bench/pipeline/baselines.h"
 #include "bench/pipeline/twins.h"
+#include "bench/support/memory.h"
 #include "bench/support/rte_hash_table.h"
 
 namespace cuckoowall::bench {
@@ -131,6 +132,8 @@ std::vector<Row> run_suite(const Workload& workload, const std::vector<std::stri
   if (makers.back().first == kTwoProcesses) suite.twins.emplace(workload);
 
   start_eal();
+  constexpr size_t kBytesPerFlow = 160;
+  shuffle_free_pages(std::min(available_bytes() * 3 / 4, makers.size() * kBytesPerFlow * workload.flows));
   std::vector<Case> cases;
   cases.reserve(makers.size());
   for (const auto& [name, make] : makers) cases.push_back(make(std::string(name)));

@@ -53,6 +53,7 @@ void Mappings::prefetch_port(const Key& key, const Host& host) const {
   if (const auto pool_index = pool_index_of(host.paired); pool_index && layout_.owns(own)) {
     __builtin_prefetch(&pool_.space(*pool_index, key.protocol)[own]);
   }
+  keep_prefetches();
 }
 
 DropReason Mappings::acquire(const Key& key, Host& host, Flow& flow) {

@@ -44,8 +44,8 @@ class Mappings {
 
   // Fetches what `acquire` will touch, in stages.
   cuckoopp::Hash hash(const Key& key) const { return table_.hash(inside_key(key)); }
-  void prefetch(cuckoopp::Hash hash) const { table_.prefetch(hash); }
-  void prefetch_for_insert(cuckoopp::Hash hash) const { table_.prefetch_for_insert(hash); }
+  [[gnu::always_inline]] void prefetch(cuckoopp::Hash hash) const { table_.prefetch(hash); }
+  [[gnu::always_inline]] void prefetch_for_insert(cuckoopp::Hash hash) const { table_.prefetch_for_insert(hash); }
   void prefetch_port(const Key& key, const Host& host) const;
 
   // Makes `flow` hold the mapping of its inside endpoint, which is made if there is none.

@@ -2,6 +2,8 @@
 
 #include <numeric>
 
+#include "conntrack/table_setup.h"
+
 namespace cuckoowall {
 
 std::optional<uint16_t> PortSpace::next_free(unsigned parity, std::mt19937_64& random) {
@@ -37,6 +39,7 @@ void PortSpace::prefetch_next(unsigned parity) const {
   const auto order = layout_.shuffled(parity);
   const uint16_t port = supply.walked < order.size() ? order[supply.position] : supply.ends.older;
   if (port != 0) __builtin_prefetch(&(*this)[port]);
+  keep_prefetches();
 }
 
 void PortSpace::take(uint16_t port, Use use) {
