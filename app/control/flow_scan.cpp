@@ -30,11 +30,11 @@ class Pass {
       return visit(flow);
     };
     policy_.reset();  // here, or the worker might have to free an old policy
-    workers_.call(worker_, [&](const Workers::Desk& desk) {
-      policy_ = desk.pipeline.policy();
+    workers_.call(worker_, [&](const Workers::JobContext& context) {
+      policy_ = context.pipeline.policy();
       for (size_t buckets = 0; !is_finished_ && flows < kFlowsPerJob && buckets < kBucketsPerJob;
            buckets += kBucketsPerStep) {
-        is_finished_ = !desk.pipeline.scan(*scan_, kBucketsPerStep, counting);
+        is_finished_ = !context.pipeline.scan(*scan_, kBucketsPerStep, counting);
       }
     });
   }
@@ -51,9 +51,9 @@ uint64_t flows_revoked_once_settled(Workers& workers, EventLog& log) {
   uint64_t total = 0;
   for (uint32_t worker = 0; worker < workers.count(); ++worker) {
     for (bool is_rechecking = true; is_rechecking;) {
-      workers.call(worker, [&](const Workers::Desk& desk) {
-        is_rechecking = desk.pipeline.is_rechecking();
-        if (!is_rechecking) total += desk.pipeline.counters().flows_revoked;
+      workers.call(worker, [&](const Workers::JobContext& context) {
+        is_rechecking = context.pipeline.is_rechecking();
+        if (!is_rechecking) total += context.pipeline.counters().flows_revoked;
       });
       log.wait_for_room(worker);  // a recheck pauses for the log, so notice if that is stuck
       if (is_rechecking) std::this_thread::sleep_for(std::chrono::milliseconds(1));
@@ -85,7 +85,8 @@ uint64_t kill_flows(Workers& workers, const FlowFilter& filter, EventLog& log) {
   };
   return run_recheck(workers, log, [&] {
     for (uint32_t worker = 0; worker < workers.count(); ++worker) {
-      workers.call(worker, [&](const Workers::Desk& desk) { desk.pipeline.revoke(doomed); });
+      workers.call(worker,
+                   [&](const Workers::JobContext& context) { context.pipeline.revoke(doomed); });
     }
   });
 }

@@ -5,23 +5,12 @@
 #include "app/cli/memory.h"
 #include "app/cli/units.h"
 #include "app/control/flow_scan.h"
+#include "app/control/reload_memory.h"
 #include "config/load.h"
 #include "config/restart.h"
 
 namespace cuckoowall {
 namespace {
-
-// The kernel grants memory that it does not have, and ends the process when it is touched.
-void require_room_to_grow(const Policy& running, const Policy& next) {
-  const uint64_t now = Pipeline::bytes_needed(running);
-  const uint64_t then = Pipeline::bytes_needed(next);
-  const std::optional<uint64_t> ordinary = available_memory();
-  if (then <= now || !ordinary) return;
-  const uint64_t available = *ordinary + free_hugepage_memory();
-  if (then - now <= available) return;
-  throw Error::bad_input(fmt::format("the new rules need {} more memory, but only {} is available",
-                                     format_bytes(then - now), format_bytes(available)));
-}
 
 void refuse(Outcome& outcome, ExitStatus status, std::string_view cause) {
   outcome.status = status;
@@ -81,7 +70,9 @@ std::shared_ptr<const Policy> Reloader::read_policy(std::vector<std::string>& me
     throw Error::bad_input(fmt::format("changing {} needs a restart", fmt::join(settings, ", ")));
   }
   auto policy = std::make_shared<const Policy>(loaded.config, workers_.count(), running->traffic());
-  require_room_to_grow(*running, *policy);
+  if (const std::optional<uint64_t> ordinary = available_memory()) {
+    require_room_to_reload(*running, *policy, *ordinary + free_hugepage_memory());
+  }
   return policy;
 }
 

@@ -55,11 +55,11 @@ Snapshot take_snapshot(Workers& workers, const BoxSnapshot& box) {
     taken.cpu = workers.cpu_of(worker);
     taken.counters.rule_hits.reserve(current->rule_count());  // so the worker need not allocate
     std::shared_ptr<const Policy> policy;
-    workers.call(worker, [&](const Workers::Desk& desk) {
-      policy = desk.pipeline.policy();
-      taken.counters = desk.pipeline.counters();
-      taken.usage = desk.pipeline.usage();
-      taken.stats = desk.stats;
+    workers.call(worker, [&](const Workers::JobContext& context) {
+      policy = context.pipeline.policy();
+      taken.counters = context.pipeline.counters();
+      taken.usage = context.pipeline.usage();
+      taken.stats = context.stats;
     });
     rules.add(*policy, taken.counters);
   }

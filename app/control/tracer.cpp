@@ -66,15 +66,15 @@ class Tracer::Hook final : public BurstHook {
  public:
   explicit Hook(uint32_t worker) : worker_(worker) {}
 
-  void attach(Tap& tap, const Workers::Desk& desk) {
+  void attach(Tap& tap, const Workers::JobContext& context) {
     taps_.push_back(&tap);
-    pipeline_ = &desk.pipeline;
-    desk.set_hook(this);
+    pipeline_ = &context.pipeline;
+    context.set_hook(this);
   }
 
-  void detach(Tap& tap, const Workers::Desk& desk) {
+  void detach(Tap& tap, const Workers::JobContext& context) {
     std::erase(taps_, &tap);
-    if (taps_.empty()) desk.set_hook(nullptr);
+    if (taps_.empty()) context.set_hook(nullptr);
   }
 
   void process(Pipeline& pipeline, std::span<Packet> burst, Time now) override {
@@ -146,16 +146,16 @@ Trace::Trace(Tracer& tracer, const std::optional<FlowFilter>& filter, uint64_t c
       end_(end) {
   for (Tracer::Tap& tap : taps_) tap.records.reserve(std::min(count, kRecordsPerCollection));
   for (uint32_t worker = 0; worker < taps_.size(); ++worker) {
-    tracer_.workers_.call(worker, [&](const Workers::Desk& desk) {
-      tracer_.hooks_[worker].attach(taps_[worker], desk);
+    tracer_.workers_.call(worker, [&](const Workers::JobContext& context) {
+      tracer_.hooks_[worker].attach(taps_[worker], context);
     });
   }
 }
 
 Trace::~Trace() {
   for (uint32_t worker = 0; worker < taps_.size(); ++worker) {
-    tracer_.workers_.call(worker, [&](const Workers::Desk& desk) {
-      tracer_.hooks_[worker].detach(taps_[worker], desk);
+    tracer_.workers_.call(worker, [&](const Workers::JobContext& context) {
+      tracer_.hooks_[worker].detach(taps_[worker], context);
     });
   }
 }
@@ -166,7 +166,7 @@ std::vector<TraceRecord> Trace::collect() {
   for (uint32_t worker = 0; worker < taps_.size(); ++worker) {
     std::vector<TraceRecord> fresh;
     fresh.reserve(std::min(wanted_, kRecordsPerCollection));
-    tracer_.workers_.call(worker, [&](const Workers::Desk&) {
+    tracer_.workers_.call(worker, [&](const Workers::JobContext&) {
       std::swap(fresh, taps_[worker].records);
       has_gaps_ |= taps_[worker].has_gaps;
     });

@@ -15,7 +15,7 @@ namespace cuckoowall {
 class Workers {
  public:
   // What a job may use.
-  struct Desk {
+  struct JobContext {
     Pipeline& pipeline;
     const WorkerStats& stats;
     std::function<void(BurstHook*)> set_hook;
@@ -29,7 +29,7 @@ class Workers {
   virtual PortStats port_stats(Side side) = 0;
 
   // Runs `job` between two of the worker's bursts, and waits for it. Packets wait too.
-  virtual void call(uint32_t worker, const std::function<void(const Desk&)>& job) = 0;
+  virtual void call(uint32_t worker, const std::function<void(const JobContext&)>& job) = 0;
 
   virtual std::shared_ptr<const Policy> policy() const = 0;
 

@@ -74,7 +74,8 @@ void Daemon::serve() {
 bool Daemon::stop() {
   dataplane_.stop();
   for (uint32_t worker = 0; worker < workers_.count(); ++worker) {
-    workers_.call(worker, [](const Workers::Desk& desk) { desk.pipeline.reclaim_expired(); });
+    workers_.call(worker,
+                  [](const Workers::JobContext& context) { context.pipeline.reclaim_expired(); });
   }
   const bool is_saved = !state_file_.empty() && save();
   if (!is_saved && workers_.policy()->config().log != LogConfig()) end_all_flows(workers_, log_);

@@ -16,7 +16,7 @@ class LiveWorkers final : public Workers {
   std::shared_ptr<const Policy> policy() const override { return dataplane_.policy(); }
   void reload(const std::shared_ptr<const Policy>& policy) override { dataplane_.reload(policy); }
 
-  void call(uint32_t worker, const std::function<void(const Desk&)>& job) override {
+  void call(uint32_t worker, const std::function<void(const JobContext&)>& job) override {
     dataplane_.call(worker, [&job](Worker& self) {
       job({self.pipeline(), self.stats(), [&self](BurstHook* hook) { self.set_hook(hook); }});
     });

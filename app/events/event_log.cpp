@@ -1,6 +1,7 @@
 #include "app/events/event_log.h"
 
 #include <syslog.h>
+#include <functional>
 #include <mutex>
 
 #include "app/events/event_ring.h"

@@ -18,8 +18,8 @@ struct EventCounts {
   uint64_t lost() const { return lost_in_queue + lost_by_log + lost_by_ipfix; }
 };
 
-// Takes events from the workers, and writes them on a thread of its own. Nothing here waits for an
-// output without a deadline, not even for a file on a disk that hangs.
+// Takes events from the workers, and writes them on a thread of its own. Nobody waits for that
+// thread without a deadline, since a disk may hang.
 class EventLog {
  public:
   // Throws an Error.

@@ -25,7 +25,7 @@ class EventRing final : public EventSink {
     added_.store(added + 1, std::memory_order_release);
   }
 
-  bool is_congested() const {
+  bool is_congested() const override {
     const uint64_t first = taken();
     return added() - first > kCapacity / 2 && first != stuck_at_.load(std::memory_order_relaxed);
   }

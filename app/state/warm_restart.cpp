@@ -30,8 +30,9 @@ class Restorer {
       return;
     }
     Restored result{};
-    workers_.call(policy_->owner_of(flow.tuple),
-                  [&](const Workers::Desk& desk) { result = desk.pipeline.restore(flow); });
+    workers_.call(policy_->owner_of(flow.tuple), [&](const Workers::JobContext& context) {
+      result = context.pipeline.restore(flow);
+    });
     switch (result) {
       case Restored::yes: ++report_.restored; break;
       case Restored::denied: ++report_.denied; break;

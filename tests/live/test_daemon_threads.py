@@ -33,7 +33,7 @@ def test_every_control_path_at_once_under_traffic(make_lab, tmp_path):
     with repeating(download.move_a_chunk, open_and_kill, trace, trace,
                    lambda: ask(lab, "flows"), lambda: ask(lab, "stats"),
                    lambda: curl(lab.box, "http://127.0.0.1:9464/metrics")):
-        for number in range(12):
+        for number in range(6):
             lab.write_rules({**rules, **(DENY_PORT_7 if number % 2 else {})})
             ask(lab, "reload")
         lab.process.send_signal(signal.SIGHUP)

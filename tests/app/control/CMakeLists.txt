@@ -1,2 +1,3 @@
-cuckoowall_test(control_test SOURCES controller_test.cpp flow_filter_test.cpp tracer_test.cpp
-                USES bare_box)
+cuckoowall_test(control_test
+  SOURCES controller_test.cpp flow_filter_test.cpp reload_memory_test.cpp tracer_test.cpp
+  USES bare_box)

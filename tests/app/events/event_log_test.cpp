@@ -109,6 +109,33 @@ TEST_F(EventLogTest, CountsWhatAFullDiskLoses) {
   EXPECT_EQ(log.counts().lost_by_log, 1);
 }
 
+// The thread hangs as it would on a dead disk: in its complaint, on the lock of standard error.
+TEST_F(EventLogTest, ClosesThoughItsThreadHangs) {
+  EventLog log(1, {.file = "/dev/full"});
+  flockfile(stderr);
+  for (size_t i = 0; i < EventRing::kCapacity; ++i) log.sink(0).record(mapping_event(i));
+  log.close();
+  const EventCounts counts = log.counts();
+  funlockfile(stderr);
+  EXPECT_GT(counts.lost_in_queue, 0);
+  EXPECT_TRUE(eventually([&] { return log.counts().lost_by_log != 0; })) << "it finishes later";
+}
+
+TEST_F(EventLogTest, AQueueIsCongestedOnlyWhileWaitingCanHelp) {
+  EventRing ring;
+  ring.set_wanted(true);
+  for (size_t i = 0; i < EventRing::kCapacity / 2; ++i) ring.record({});
+  EXPECT_FALSE(ring.is_congested());
+  ring.record({});
+  ring.record({});
+  EXPECT_TRUE(ring.is_congested());
+  ring.give_up_waiting();
+  EXPECT_FALSE(ring.is_congested());
+  std::vector<Event> events;
+  ring.take(events, 1);
+  EXPECT_TRUE(ring.is_congested());
+}
+
 TEST_F(EventLogTest, QueuesNothingWithoutAnOutput) {
   EventLog log(1, {});
   log.sink(0).record(mapping_event(1));

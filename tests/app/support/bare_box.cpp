@@ -65,7 +65,7 @@ PortStats BareBox::port_stats(Side side) {
   return {.device = policy()->config().sides[side].device, .link_up = true, .rx_packets = 1234};
 }
 
-void BareBox::call(uint32_t worker, const std::function<void(const Desk&)>& job) {
+void BareBox::call(uint32_t worker, const std::function<void(const JobContext&)>& job) {
   const std::scoped_lock lock(mutex_);
   job({pipelines_[worker], {}, [&](BurstHook* hook) { hooks_[worker] = hook; }});
   pipelines_[worker].process({}, now());

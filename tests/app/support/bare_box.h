@@ -37,7 +37,7 @@ class BareBox final : public Workers {
   uint32_t cpu_of(uint32_t worker) const override { return 10 + worker; }
   Time now() const override { return now_; }
   PortStats port_stats(Side side) override;
-  void call(uint32_t worker, const std::function<void(const Desk&)>& job) override;
+  void call(uint32_t worker, const std::function<void(const JobContext&)>& job) override;
   std::shared_ptr<const Policy> policy() const override;
   void reload(const std::shared_ptr<const Policy>& policy) override;
 
