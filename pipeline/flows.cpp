@@ -26,7 +26,7 @@ template <class Ip>
 void Flows<Ip>::prefetch_openings(const Key* keys, const cuckoopp::Hash* hashes,
                                   cuckoopp::Mask which) const {
   const cuckoopp::SetBits positions(which);
-  std::array<Ip, kBurstSize> addresses;
+  std::array<Ip, kBurstSize> addresses{};
   std::array<cuckoopp::Hash, kBurstSize> mapping_hashes;
   for (const unsigned i : positions) addresses[i] = keys[i].inside;
   if constexpr (kTranslates) {
