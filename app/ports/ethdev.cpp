@@ -108,11 +108,16 @@ void Ethdev::start(const PortPlan& plan, std::span<rte_mempool* const> pools, Li
   if (result != -ENOTSUP) check(result, "make it promiscuous");
 }
 
-bool Ethdev::take_rss(const Rss& rss) const {
+bool Ethdev::take_rss(const Rss& rss, uint64_t types) const {
+  // Some drivers take a key only when they are configured, and others only now.
+  std::vector<uint8_t> key = rss.key;
+  rte_eth_rss_conf hash{
+      .rss_key = key.data(), .rss_key_len = static_cast<uint8_t>(key.size()), .rss_hf = types};
+  rte_eth_dev_rss_hash_update(id_, &hash);
+  std::ranges::fill(key, 0);
+
   TableGroups wanted = groups_of(rss.table);
   TableGroups found = groups_of(std::vector<uint16_t>(rss.table.size()));
-  std::vector<uint8_t> key(rss.key.size());
-  rte_eth_rss_conf hash{.rss_key = key.data(), .rss_key_len = static_cast<uint8_t>(key.size())};
   const auto same = [](const auto& a, const auto& b) { return std::ranges::equal(a.reta, b.reta); };
   return rte_eth_dev_rss_reta_update(id_, wanted.data(), rss.table.size()) == 0 &&
          rte_eth_dev_rss_reta_query(id_, found.data(), rss.table.size()) == 0 &&

@@ -31,8 +31,8 @@ class Ethdev {
   // `pools` has each worker's, and queue q belongs to worker q modulo their number.
   void start(const PortPlan& plan, std::span<rte_mempool* const> pools, Listening listening);
 
-  // Sets the table, and says whether the device then reads back both it and the key.
-  bool take_rss(const Rss& rss) const;
+  // Sets the key and the table, and says whether the device then reads both back.
+  bool take_rss(const Rss& rss, uint64_t types) const;
 
   // The speed in Mbit/s, or 0 if that is unknown. Nothing if the link is down.
   std::optional<uint32_t> link() const;

@@ -45,7 +45,7 @@ QueueWire::Share Port::share_of(uint32_t worker, uint32_t workers) {
 void Port::start(std::span<rte_mempool* const> pools, Listening listening) {
   if (device_.uses_xdp()) divert_xdp_logs();
   ethdev_->start(plan_, pools, listening);
-  if (plan_.rss && !ethdev_->take_rss(*plan_.rss)) stats_.steers = false;
+  if (plan_.rss && !ethdev_->take_rss(*plan_.rss, plan_.rss_types)) stats_.steers = false;
   if (!stats_.steers && device_.kind == Device::Kind::pci) {
     warn(
         fmt::format("{} cannot steer every flow to its worker, so workers will hand packets to "

@@ -1,5 +1,7 @@
 """Starting on other devices and in other ways, and failing to."""
 
+import contextlib
+import json
 import os
 import struct
 import subprocess
@@ -18,6 +20,17 @@ def write_bridge(folder, inside, outside="net_null1,no-rx=1", **system):
         "inside": {"device": inside, "networks": "198.18.0.0/24"},
         "outside": {"device": outside}}))
     return [BINARY, "run", folder / "rules.ini"]
+
+
+@contextlib.contextmanager
+def running(command):
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            yield
+        finally:
+            process.terminate()
+        assert " 0 kept by drivers, 0 leaked" in process.communicate(timeout=PATIENCE)[0]
+    assert process.returncode == 0
 
 
 @pytest.mark.parametrize("device, system, status, complaint", [
@@ -74,14 +87,17 @@ def test_three_workers_share_the_one_queue_of_a_pcap_device(tmp_path):
         + b"".join(struct.pack("4I", 0, 0, len(frame), len(frame)) + frame for frame in frames))
     command = write_bridge(tmp_path, f"net_pcap0,rx_pcap={tmp_path}/in.pcap",
                            f"net_pcap1,tx_pcap={tmp_path}/out.pcap", workers=3)
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
-        try:
-            wait_for(lambda: sorted(frames_in(tmp_path / "out.pcap")) == sorted(frames),
-                     "the frames to come out")
-        finally:
-            process.terminate()
-        assert " 0 kept by drivers, 0 leaked" in process.communicate(timeout=PATIENCE)[0]
-    assert process.returncode == 0
+    with running(command):
+        wait_for(lambda: sorted(frames_in(tmp_path / "out.pcap")) == sorted(frames), "the frames")
+
+
+def test_a_device_that_has_rss_is_given_the_key_and_the_table(tmp_path):
+    """net_null keeps both, and reads them back, as a NIC does. net_ring has neither."""
+    ask = [BINARY, "stats", "--json", "--socket", tmp_path / "control.sock"]
+    with running(write_bridge(tmp_path, "net_ring0", workers=3)):
+        answer = wait_for(lambda: subprocess.run(ask, capture_output=True).stdout, "an answer")
+    ports = json.loads(answer)["ports"]
+    assert [(port["rx_queues"], port["steers"]) for port in ports] == [(3, False), (3, True)]
 
 
 def test_eal_arguments_may_choose_the_cpu(make_lab):

@@ -19,7 +19,7 @@ def lab(request, namespaces):
     with Lab(*request.param) as lab:
         yield lab.start()
         totals = lab.stop()
-    assert all(line.startswith("cuckoowall: ") for line in lab.messages().splitlines())
+        assert all(line.startswith("cuckoowall: ") for line in lab.messages().splitlines())
     assert totals.keys().isdisjoint({"tcp_window", "tcp_ack", "no_buffer", "bad_checksum"})
     assert (totals["handed off"] > 0) == (lab.workers > 1)
 
