@@ -9,7 +9,10 @@ import pytest
 pytest.register_assert_rewrite("hosts", "lab")
 
 from hosts import Host  # noqa: E402
-from lab import Lab  # noqa: E402
+from lab import ROOT, Lab  # noqa: E402
+
+os.environ["LSAN_OPTIONS"] = (f"suppressions='{ROOT}/tests/live/leaks.supp':print_suppressions=0:"
+                              + os.environ.get("LSAN_OPTIONS", ""))
 
 
 @pytest.fixture(scope="session")
