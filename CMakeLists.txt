@@ -21,6 +21,7 @@ add_subdirectory(config)
 add_subdirectory(conntrack)
 add_subdirectory(pipeline)
 add_subdirectory(app)
+add_subdirectory(packaging)
 
 if(CUCKOOWALL_BENCH)
   add_subdirectory(bench/live)

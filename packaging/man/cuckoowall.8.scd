@@ -1,0 +1,213 @@
+cuckoowall(8)
+
+# NAME
+
+cuckoowall - stateful NAT and firewall on DPDK
+
+# SYNOPSIS
+
+*cuckoowall* _COMMAND_ [_ARGUMENTS_]
+
+# DESCRIPTION
+
+*cuckoowall* tracks, filters and translates flows between an inside and an
+outside device, as a router or as a bridge. It translates IPv4 and filters both
+IP versions. One file, described in *cuckoowall.ini*(5), holds the devices and
+the rules.
+
+*check*, *explain*, *replay* and *bench* need no root, hugepages or devices.
+*stats*, *flows*, *kill*, *trace* and *reload* talk to a running instance.
+
+# OPTIONS
+
+*-h*, *--help*
+	Show the commands, or one command's arguments.
+
+*-v*, *--verbose*
+	Show DPDK's own log. Otherwise it appears only to explain a failure.
+
+*-V*, *--version*
+	Show the version.
+
+# COMMANDS
+
+## check RULES
+
+Validates a rule file, and says how much memory its flow tables take.
+
+*--print*
+	Show the file with every default filled in.
+
+## explain RULES PROTOCOL SOURCE DESTINATION
+
+Shows the verdict, rule and translation that a new flow would get. Give
+_SOURCE_ and _DESTINATION_ as _ADDRESS_[:_PORT_], as they are on the wire: under
+NAT, an inbound flow's destination is the public one.
+
+## replay RULES [CAPTURE]
+
+Runs a capture through the rules and prints a summary. _CAPTURE_ was taken on
+the inside and holds both directions. It is pcap or pcapng, gzipped or not, and
+*-* is standard input.
+
+*--from-inside* _FILE_, *--from-outside* _FILE_
+	In place of _CAPTURE_: what arrives on each wire.
+
+*-o*, *--output* _DIR_
+	Write the forwarded and dropped frames, the verdicts, the events and the
+	summary to this folder.
+
+*--workers* _N_
+	Divide flows and ports as _N_ workers would. Default: the rule file's.
+
+*--seed* _N_
+	Seed the hashes and the choice of ports. Default: 0.
+
+*--json*
+	Print the summary as JSON.
+
+## run RULES [-- EAL ARGUMENTS]
+
+Carries live traffic, in the foreground. What follows *--* is passed on to DPDK.
+
+## bench
+
+Measures what this machine can carry, without the NIC drivers.
+
+*--flows* _N_
+	Flows in the table. Default: 1M.
+
+*--workers* _N_
+	Workers, with a CPU each. Default: 1.
+
+*--json*
+	Print JSON.
+
+## stats
+
+Shows the counters of each port, worker, drop reason and rule.
+
+*-w*, *--watch*
+	Show rates per second, again and again.
+
+*--interval* _TIME_
+	Between two showings. Default: 1s.
+
+*-c*, *--count* _N_
+	Stop after this many showings.
+
+## flows
+
+Lists the flows that match the filters, with their state, translation and time
+left.
+
+## kill
+
+Ends the flows that match the filters. A host can open them again, unless a
+rule stops it.
+
+*--all*
+	End every flow.
+
+## trace
+
+Shows the rule, translation and verdict of the next packets that match the
+filters.
+
+*-c*, *--count* _N_
+	Stop after this many packets. Default: 20.
+
+*-t*, *--time* _TIME_
+	Stop after this long, up to 1h. Default: 10s.
+
+## reload
+
+Reads the rule file again and reopens the log. Flows that are still allowed go
+on, and the others end. A file with errors, or with a change that needs a
+restart, is refused and leaves the old rules in force.
+
+# CONTROL OPTIONS
+
+These are for *stats*, *flows*, *kill*, *trace* and *reload*.
+
+*--socket* _PATH_
+	The instance's control socket. Default: /run/cuckoowall/control.sock.
+
+*--json*
+	Print JSON.
+
+# FILTERS
+
+These are for *flows*, *kill* and *trace*. A flow must match all that are given.
+It has three endpoints: the inside host, its public address and port, and the
+remote host.
+
+*--protocol* _NAME_
+	A name or number. *icmp* covers ICMPv6 too.
+
+*--address* _PREFIX_
+	This address or prefix at any endpoint.
+
+*--port* _PORTS_
+	This port or range at any endpoint.
+
+*--inside* _ENDPOINT_, *--external* _ENDPOINT_, *--remote* _ENDPOINT_
+	One endpoint, such as 10.0.0.5, 10.0.0.0/24:22, [fd00::5]:22 or :22.
+
+# SIGNALS
+
+*SIGHUP*
+	Makes *run* reload.
+
+*SIGTERM*, *SIGINT*
+	Stop it. With a *state_file* it saves its flows first.
+
+# EXIT STATUS
+
+*0*
+	Done. A warning or a verdict of drop is not a failure.
+
+*1*
+	Failed while running.
+
+*2*
+	Bad arguments, rule file or input file.
+
+# FILES
+
+/etc/cuckoowall/rules.ini
+	The rule file of cuckoowall.service.
+
+/etc/default/cuckoowall
+	May set *EAL_ARGUMENTS* for the service.
+
+/usr/share/cuckoowall/examples
+	Commented rule files, and a capture to replay.
+
+/usr/share/doc/cuckoowall/manual
+	The manual.
+
+# EXAMPLES
+
+Replay the bundled capture:
+
+```
+cd /usr/share/cuckoowall/examples
+cuckoowall replay home.ini home.pcap -o ~/replayed
+```
+
+Ask whether a host may send mail:
+
+```
+cuckoowall explain rules.ini tcp 10.0.0.5 198.51.100.7:25
+```
+
+Find who is behind a public address and port:
+
+```
+cuckoowall flows --external 203.0.113.8:40000
+```
+
+# SEE ALSO
+
+*cuckoowall.ini*(5), *systemctl*(1)

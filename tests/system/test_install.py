@@ -1,0 +1,145 @@
+"""What `cmake --install` and the Debian package give. Both are made from the build under test."""
+
+import gzip
+import json
+import os
+import re
+import subprocess
+
+import pytest
+
+PAYLOAD = [
+    "bin/cuckoowall",
+    "lib/systemd/system/cuckoowall.service",
+    "share/bash-completion/completions/cuckoowall",
+    "share/cuckoowall/examples/home-gateway.ini",
+    "share/doc/cuckoowall/copyright",
+    "share/doc/cuckoowall/manual/rules.md",
+    "share/man/man5/cuckoowall.ini.5.gz",
+    "share/man/man8/cuckoowall.8.gz",
+]
+
+
+def output_of(*command, **options):
+    """Standard output of a command that must succeed without complaint."""
+    result = subprocess.run(command, capture_output=True, encoding="utf-8", timeout=300, **options)
+    assert (result.returncode, result.stderr) == (0, "")
+    return result.stdout
+
+
+@pytest.fixture(scope="module")
+def build_tree(binary):
+    cache = binary.parent / "CMakeCache.txt"
+    if not cache.is_file() or "CUCKOOWALL_SANITIZE:STRING=\n" not in cache.read_text():
+        pytest.skip("only a plain build is installed")
+    return binary.parent
+
+
+@pytest.fixture(scope="module")
+def prefix(build_tree, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("prefix")
+    output_of("cmake", "--install", build_tree, "--prefix", folder)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def package(build_tree, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("package")
+    output_of("cpack", "--config", build_tree / "CPackConfig.cmake", "-B", folder)
+    [file] = folder.glob("cuckoowall_*.deb")
+    return file
+
+
+@pytest.fixture(scope="module")
+def options_by_command(binary):
+    """What --help lists. The options that every command takes are under ""."""
+    def options(*command):
+        lines = re.findall(r"^  (-[-\w,]*\w)", output_of(binary, *command, "--help"), re.MULTILINE)
+        return {option for line in lines for option in line.split(",")}
+    commands = re.findall(r"^  ([a-z]+) ", output_of(binary, "--help"), re.MULTILINE)
+    assert "replay" in commands
+    return {"": options()} | {command: options(command) - options() for command in commands}
+
+
+def man_page(prefix, name):
+    file = prefix / "share/man" / f"man{name[-1]}" / f"{name}.gz"
+    return output_of("groff", "-man", "-ww", "-Tascii", "-P-cbu", "-rLL=500n",
+                     input=gzip.decompress(file.read_bytes()).decode())
+
+
+def assert_works_from(prefix, folder):
+    assert [name for name in PAYLOAD if not (prefix / name).is_file()] == []
+    examples = prefix / "share/cuckoowall/examples"
+    program = prefix / "bin/cuckoowall"
+    summary = json.loads(output_of(program, "replay", examples / "home.ini", examples / "home.pcap",
+                                   "--json", "-o", "out", cwd=folder))
+    assert summary["forwarded"] > summary["dropped"] > 0
+    assert (folder / "out/verdicts.csv").is_file()
+    assert "blocked-out" in output_of(program, "explain", examples / "office.ini", "tcp",
+                                      "10.0.0.9", "198.51.100.99:443", cwd=folder)
+
+
+def test_an_installed_copy_works_from_any_directory(prefix, tmp_path):
+    assert_works_from(prefix, tmp_path)
+
+
+def test_the_package_holds_a_working_copy(package, tmp_path):
+    output_of("dpkg-deb", "--extract", package, tmp_path / "root")
+    assert_works_from(tmp_path / "root/usr", tmp_path)
+
+
+def test_the_package_depends_on_real_libraries_and_drivers(package):
+    depends = re.sub(r" \(.*?\)", "", output_of("dpkg-deb", "--field", package, "Depends"))
+    names = depends.strip().split(", ")
+    for stem in ["librte-eal", "librte-mempool-ring", "librte-net-pcap", "librte-net-af-xdp"]:
+        assert any(name.startswith(stem) for name in names), stem
+    assert not any(name.endswith("-dev") for name in names)
+    output_of("dpkg-query", "--status", *names)
+
+
+def test_the_unit_is_valid_and_hardened(prefix, tmp_path):
+    text = (prefix / "lib/systemd/system/cuckoowall.service").read_text()
+    unit = tmp_path / "cuckoowall.service"
+    unit.write_text(re.sub(r"(?m)^(Exec\w+)=", rf"\1={prefix}/bin/", text))
+    environment = os.environ | {"MANPATH": str(prefix / "share/man")}
+    assert output_of("systemd-analyze", "verify", unit, env=environment) == ""
+    output_of("systemd-analyze", "security", "--offline=yes", "--threshold=45", unit)
+
+
+def test_the_man_page_has_exactly_the_commands_and_options(prefix, options_by_command):
+    page = man_page(prefix, "cuckoowall.8")
+    parts = re.split(r"(?m)^(?:   )?(\w.*)\n", page)[1:]
+    tags = {heading.split()[0]: set(re.findall(r"(?m)(?:^ {7}|, )(--?[a-zA-Z][-a-z]*)", text))
+            for heading, text in zip(parts[::2], parts[1::2])}
+    documented = {word: tags[word] for word in tags if re.fullmatch("[a-z]+", word)}
+    documented[""] = tags["OPTIONS"]
+    for command in ["stats", "flows", "kill", "trace", "reload"]:
+        documented[command] |= tags["CONTROL"]
+    for command in ["flows", "kill", "trace"]:
+        documented[command] |= tags["FILTERS"]
+    assert documented == options_by_command
+
+
+def test_the_rule_file_page_has_every_key(prefix):
+    printed = output_of(prefix / "bin/cuckoowall", "check", "--print",
+                        prefix / "share/cuckoowall/examples/office.ini")
+    page = man_page(prefix, "cuckoowall.ini.5")
+    tags = re.findall(r"(?m)^ {7}(\w+) \((?:default|required)", page)
+    assert set(tags) == set(re.findall(r"(?m)^(\w+) = ", printed))
+
+
+def test_completion_offers_every_command_and_option(prefix, options_by_command):
+    def complete(*words):
+        script = """source "$0"; COMP_WORDS=("$@"); COMP_CWORD=$(($# - 1))
+                    _cuckoowall "$1" "${@: -1}" "${@: -2:1}"; echo "${COMPREPLY[@]}" """
+        return set(output_of("bash", "-c", script,
+                             prefix / "share/bash-completion/completions/cuckoowall",
+                             prefix / "bin/cuckoowall", *words).split())
+
+    assert complete("") == set(options_by_command) - {""}
+    assert complete("-v", "rep") == {"replay"}
+    for command in complete(""):
+        assert complete(command, "-") >= options_by_command[command] | {"--help"}
+    assert complete("flows", "--protocol", "t") == {"tcp"}
+    assert complete("check", "") == set()  # left to the shell, which offers files
+    assert complete("run", "rules.ini", "--", "-") == set()
