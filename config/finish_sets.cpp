@@ -41,6 +41,7 @@ class SetFileLoader {
  private:
   void add_lines(std::string_view text, const SetDraft& set, AddressList& addresses) {
     const uint32_t named_at = set.origin.line("file");
+    const size_t earlier_entries = entries_;
     size_t errors = 0;
     for (uint32_t line = 1; !text.empty() && !is_past_limit(); ++line) {
       try {
@@ -52,6 +53,10 @@ class SetFileLoader {
             gives_up ? "too many errors; the rest of this file is not checked" : error.what());
         if (gives_up) return;
       }
+    }
+    // It is what a failed download leaves, and a block list would stop blocking unnoticed.
+    if (errors == 0 && entries_ == earlier_entries) {
+      report_.warning(named_at, fmt::format("file: {} has no addresses", set.file.native()));
     }
   }
 

@@ -40,8 +40,8 @@ void check_name(const Section& section, std::string_view name) {
   if (name.size() > kMaxNameLength) {
     throw ValueError(name, fmt::format("is longer than the limit of {} bytes", kMaxNameLength));
   }
-  const bool is_ascii = static_cast<uint8_t>(name.front()) < 0x80;
-  if ((is_ascii && !is_letter(name.front()) && !is_digit(name.front()) && name.front() != '_') ||
+  const char first = name.front();
+  if ((is_ascii(first) && !is_letter(first) && !is_digit(first) && first != '_') ||
       unquoted(name) != name) {
     throw ValueError(name, "must start with a letter or digit, and not end with a comma");
   }

@@ -44,8 +44,6 @@ constexpr std::pair<std::string_view, std::string_view> kSynonyms[] = {
     {"full-cone", "endpoint-independent"},
 };
 
-bool is_ascii(char c) { return static_cast<uint8_t>(c) < 0x80; }
-
 size_t trailing_blank_length(std::string_view text) {
   if (text.empty()) return 0;
   if (is_ascii(text.back())) return blank_length(text.substr(text.size() - 1));
@@ -143,7 +141,11 @@ std::string escaped(std::string_view text) {
 
 std::string in_quotes(std::string_view text) {
   constexpr size_t kShown = 100;
-  return fmt::format("'{}{}'", escaped(text.substr(0, kShown)), text.size() > kShown ? "..." : "");
+  size_t end = 0;
+  while (end < std::min(text.size(), kShown)) {
+    end += std::max<size_t>(printable_length(text.substr(end)), 1);
+  }
+  return fmt::format("'{}{}'", escaped(text.substr(0, end)), end < text.size() ? "..." : "");
 }
 
 std::string_view closest_word(std::string_view typed, std::span<const std::string_view> words) {

@@ -10,6 +10,7 @@
 
 namespace cuckoowall {
 
+constexpr bool is_ascii(char c) { return (c & 0x80) == 0; }
 constexpr bool is_digit(char c) { return c >= '0' && c <= '9'; }
 constexpr bool is_letter(char c) { return (c >= 'a' && c <= 'z') || (c >= 'A' && c <= 'Z'); }
 

@@ -65,6 +65,9 @@ std::pair<std::string_view, std::string_view> range_ends(std::string_view text) 
 }
 
 std::string why_not_an_address(std::string_view text) {
+  if (!std::ranges::all_of(text, is_ascii)) {
+    return "is not an address: it has characters that are not ASCII; retype it";
+  }
   if (text.find('*') != std::string_view::npos) {
     return "has a wildcard; write a prefix such as 10.0.0.0/8";
   }

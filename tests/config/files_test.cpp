@@ -3,6 +3,7 @@
 #include <cstdlib>
 
 #include "config/limits.h"
+#include "config/text.h"
 #include "tests/config/loading.h"
 
 namespace cuckoowall {
@@ -72,7 +73,8 @@ TEST(SetFile, ThatIsEmptyMatchesNothing) {
       load_text(rule_with("source = @s\n[set s]\nfile = s.txt"), {{"s.txt", "# nobody yet\n"}});
   ASSERT_EQ(loaded.config->rules.at(0).source.size(), 1U);
   EXPECT_TRUE(loaded.config->rules[0].source[0]->empty());
-  EXPECT_THAT(loaded.warnings, ElementsAre(HasSubstr("empty set")));
+  EXPECT_THAT(loaded.warnings,
+              ElementsAre(HasSubstr("empty set"), HasSubstr("s.txt has no addresses")));
 }
 
 TEST(SetFile, ErrorsNameItsOwnLines) {
@@ -98,6 +100,7 @@ TEST(Limits, EndlessErrorsAreCutShort) {
 TEST(Limits, AHugeValueIsNotEchoedInFull) {
   const Loaded loaded = load_text(rule_with("source = " + std::string(100'000, '1')));
   EXPECT_LT(loaded.errors.at(0).size(), 300U);
+  EXPECT_EQ(in_quotes(std::string(99, 'a') + "\u00e9z"), "'" + std::string(99, 'a') + "\u00e9...'");
 }
 
 TEST(Limits, OneSectionTooManyIsTheOnlyError) {

@@ -77,6 +77,7 @@ TEST(Values, AddressesThatCouldMeanTwoThingsAreRefused) {
                    {"10.0.0.0/33", "from 0 to 32"},
                    {"10.0.0.0/4294967304", "from 0 to 32"},
                    {"10.0.0.0/255.255.0.0", "did you mean 10.0.0.0/16?"},
+                   {"10.0.0.\uff11", "not ASCII"},
                    {"10.1", "four numbers"},
                    {"10.0.0.*", "wildcard"},
                    {"10.0.0.1-9", "in full"},

@@ -45,7 +45,8 @@ def prefix(build_tree, tmp_path_factory):
 @pytest.fixture(scope="module")
 def package(build_tree, tmp_path_factory):
     folder = tmp_path_factory.mktemp("package")
-    output_of("cpack", "--config", build_tree / "CPackConfig.cmake", "-B", folder)
+    subprocess.run(["cpack", "--config", build_tree / "CPackConfig.cmake", "-B", folder],
+                   check=True, timeout=300)
     [file] = folder.glob("cuckoowall_*.deb")
     return file
 
