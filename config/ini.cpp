@@ -22,8 +22,9 @@ std::string_view before_comment(std::string_view line) {
 // In columns, so that a tab under a few spaces counts as deeper.
 size_t indent_of(std::string_view line) {
   size_t columns = 0;
-  for (; const size_t length = blank_length(line); line.remove_prefix(length)) {
+  while (const size_t length = blank_length(line)) {
     columns += line.front() == '\t' ? 8 - columns % 8 : 1;
+    line.remove_prefix(length);
   }
   return columns;
 }

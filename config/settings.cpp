@@ -33,75 +33,75 @@ std::string if_set(const std::optional<Endpoint>& endpoint) {
 }
 
 constexpr Setting kSystem[] = {
-    {"workers", word, "", needs_restart,
+    {"workers", "", word, needs_restart,
      [](Draft& d, Text t) { d.config.system.workers = parse_number(t, {1, kMaxWorkers}); },
      [](View v) { return std::to_string(v.config.system.workers); }},
-    {"cores", list, "auto", needs_restart,
+    {"cores", "auto", list, needs_restart,
      [](Draft& d, Text t) { add_cores(t, d.config.system.cores); },
      [](View v) { return format_cores(v.config.system.cores); }},
-    {"max_flows", word, "", needs_restart,
+    {"max_flows", "", word, needs_restart,
      [](Draft& d, Text t) { d.config.system.max_flows = parse_count(t, kFlowCounts); },
      [](View v) { return format_count(v.config.system.max_flows); }},
-    {"max_flows_v6", word, "", needs_restart,
+    {"max_flows_v6", "", word, needs_restart,
      [](Draft& d, Text t) { d.config.system.max_flows_v6 = parse_count(t, kFlowCounts); },
      [](View v) { return format_count(v.config.system.max_flows_v6); }},
-    {"idle_backoff", word, "", needs_restart,
+    {"idle_backoff", "", word, needs_restart,
      [](Draft& d, Text t) { d.config.system.idle_backoff = parse_yes_no(t); },
      [](View v) { return yes_no(v.config.system.idle_backoff); }},
-    {"control_socket", text, "", needs_restart,
+    {"control_socket", "", text, needs_restart,
      [](Draft& d, Text t) { d.config.system.control_socket = parse_path(t, d); },
      [](View v) { return v.config.system.control_socket.string(); }},
-    {"state_file", text, "none", needs_restart,
+    {"state_file", "none", text, needs_restart,
      [](Draft& d, Text t) { d.config.system.state_file = parse_path(t, d); },
      [](View v) { return v.config.system.state_file.string(); }},
 };
 
 // The outside has all but the last.
 constexpr Setting kSide[] = {
-    {"device", text, "none", needs_restart,
+    {"device", "none", text, needs_restart,
      [](Draft& d, Text t) { d.config.sides[d.side].device = t; },
      [](View v) { return v.side().device; }},
-    {"address", list, "none", 0,
+    {"address", "none", list, 0,
      [](Draft& d, Text t) { add_side_address(t, d.config.sides[d.side]); },
      [](View v) { return format_side_addresses(v.side()); }},
-    {"gateway", list, "none", router_only,
+    {"gateway", "none", list, router_only,
      [](Draft& d, Text t) { add_gateway(t, d.config.sides[d.side]); },
      [](View v) { return format_gateways(v.side()); }},
-    {"vlan", word, "none", router_only,
+    {"vlan", "none", word, router_only,
      [](Draft& d, Text t) { d.config.sides[d.side].vlan = parse_number(t, kVlans); },
      [](View v) { return if_set(v.side().vlan); }},
-    {"mtu", word, "", needs_restart,
+    {"mtu", "", word, needs_restart,
      [](Draft& d, Text t) { d.config.sides[d.side].mtu = parse_number(t, kMtus); },
      [](View v) { return std::to_string(v.side().mtu); }},
-    {"networks", list, "", 0, [](Draft& d, Text t) { add_addresses(t, d.networks); },
+    {"networks", "", list, 0, [](Draft& d, Text t) { add_addresses(t, d.networks); },
      [](View v) { return format_addresses(v.config.networks); }},
 };
 
 constexpr Setting kNat[] = {
-    {"pool", list, "", 0, [](Draft& d, Text t) { add_pool(t, d); },
+    {"pool", "", list, 0, [](Draft& d, Text t) { add_pool(t, d); },
      [](View v) { return format_pool(v.config.nat->pool); }},
-    {"ports", word, "", needs_restart, [](Draft& d, Text t) { d.nat.ports = parse_nat_ports(t); },
+    {"ports", "", word, needs_restart, [](Draft& d, Text t) { d.nat.ports = parse_nat_ports(t); },
      [](View v) { return format_range(v.config.nat->ports); }},
-    {"exempt", list, "none", 0, [](Draft& d, Text t) { add_addresses(t, d.exempt); },
+    {"exempt", "none", list, 0, [](Draft& d, Text t) { add_addresses(t, d.exempt); },
      [](View v) { return format_addresses(v.config.nat->exempt); }},
-    {"filtering", word, "", 0, [](Draft& d, Text t) { d.nat.filtering = parse_filtering(t); },
+    {"filtering", "", word, 0, [](Draft& d, Text t) { d.nat.filtering = parse_filtering(t); },
      [](View v) { return format_filtering(v.config.nat->filtering); }},
-    {"max_ports_per_host", word, "none", 0,
+    {"max_ports_per_host", "none", word, 0,
      [](Draft& d, Text t) { d.nat.max_ports_per_host = parse_count(t, kFlowCounts); },
      [](View v) { return if_set(v.config.nat->max_ports_per_host); }},
 };
 
 constexpr Setting kForward[] = {
-    {"protocol", list, "", required,
+    {"protocol", "", list, required,
      [](Draft& d, Text t) { add_forward_protocol(t, d.forwards.back().protocols); },
      format_forward_protocols},
-    {"external", word, "", required,
+    {"external", "", word, required,
      [](Draft& d, Text t) {
        Forward& forward = d.forwards.back().forward;
        parse_forward_end(t, forward.external, forward.external_ports);
      },
      [](View v) { return format_forward_end(v.forward().external, v.forward().external_ports); }},
-    {"internal", word, "", required,
+    {"internal", "", word, required,
      [](Draft& d, Text t) {
        Forward& forward = d.forwards.back().forward;
        parse_forward_end(t, forward.internal, forward.internal_ports);
@@ -110,10 +110,10 @@ constexpr Setting kForward[] = {
 };
 
 constexpr Setting kStatic[] = {
-    {"external", word, "", required,
+    {"external", "", word, required,
      [](Draft& d, Text t) { d.statics.back().mapping.external = parse_nat_address(t); },
      [](View v) { return to_string(v.mapping().external); }},
-    {"internal", word, "", required,
+    {"internal", "", word, required,
      [](Draft& d, Text t) { d.statics.back().mapping.internal = parse_nat_address(t); },
      [](View v) { return to_string(v.mapping().internal); }},
 };
@@ -121,8 +121,8 @@ constexpr Setting kStatic[] = {
 template <Side kFrom>
 constexpr Setting default_action() {
   return {direction_from(kFrom),
-          word,
           "",
+          word,
           0,
           [](Draft& d, Text t) { d.config.firewall.default_action[kFrom] = parse_action(t); },
           [](View v) { return format_action(v.config.firewall.default_action[kFrom]); }};
@@ -131,57 +131,57 @@ constexpr Setting default_action() {
 constexpr Setting kFirewall[] = {
     default_action<Side::inside>(),
     default_action<Side::outside>(),
-    {"tcp_midstream", word, "", 0,
+    {"tcp_midstream", "", word, 0,
      [](Draft& d, Text t) { d.config.firewall.tcp_midstream = parse_yes_no(t); },
      [](View v) { return yes_no(v.config.firewall.tcp_midstream); }},
-    {"tcp_mss", word, "none", 0,
+    {"tcp_mss", "none", word, 0,
      [](Draft& d, Text t) { d.config.firewall.tcp_mss = parse_number(t, kSegmentSizes); },
      [](View v) { return if_set(v.config.firewall.tcp_mss); }},
-    {"max_flows_per_host", word, "none", 0,
+    {"max_flows_per_host", "none", word, 0,
      [](Draft& d, Text t) { d.config.firewall.max_flows_per_host = parse_count(t, kFlowCounts); },
      [](View v) { return if_set(v.config.firewall.max_flows_per_host); }},
 };
 
 constexpr Setting kSet[] = {
-    {"addresses", list, "none", 0, [](Draft& d, Text t) { add_addresses(t, d.sets.back().listed); },
+    {"addresses", "none", list, 0, [](Draft& d, Text t) { add_addresses(t, d.sets.back().listed); },
      [](View v) { return format_addresses(v.set().listed); }},
-    {"file", text, "none", 0, [](Draft& d, Text t) { d.sets.back().file = parse_path(t, d); },
+    {"file", "none", text, 0, [](Draft& d, Text t) { d.sets.back().file = parse_path(t, d); },
      [](View v) { return v.set().file.string(); }},
 };
 
 constexpr Setting kRule[] = {
-    {"direction", word, "", required,
+    {"direction", "", word, required,
      [](Draft& d, Text t) { d.rules.back().rule.from = parse_direction(t); },
      [](View v) { return std::string(direction_from(v.rule().from)); }},
-    {"protocol", list, "any", 0,
+    {"protocol", "any", list, 0,
      [](Draft& d, Text t) { add_rule_protocol(t, d.rules.back().rule.protocols); },
      [](View v) { return format_protocols(v.rule().protocols); }},
-    {"source", list, "any", 0,
+    {"source", "any", list, 0,
      [](Draft& d, Text t) { add_match(t, d.line, d.rules.back().source); },
      [](View v) { return format_match(v.rule().source, v); }},
-    {"source_port", list, "any", 0,
+    {"source_port", "any", list, 0,
      [](Draft& d, Text t) { d.rules.back().source_ports.push_back(parse_port_range(t)); },
      [](View v) { return format_ports(v.rule().source_ports); }},
-    {"destination", list, "any", 0,
+    {"destination", "any", list, 0,
      [](Draft& d, Text t) { add_match(t, d.line, d.rules.back().destination); },
      [](View v) { return format_match(v.rule().destination, v); }},
-    {"destination_port", list, "any", 0,
+    {"destination_port", "any", list, 0,
      [](Draft& d, Text t) { d.rules.back().destination_ports.push_back(parse_port_range(t)); },
      [](View v) { return format_ports(v.rule().destination_ports); }},
-    {"icmp_type", list, "any", 0, [](Draft& d, Text t) { add_icmp_type(t, d.rules.back().rule); },
+    {"icmp_type", "any", list, 0, [](Draft& d, Text t) { add_icmp_type(t, d.rules.back().rule); },
      [](View v) { return format_icmp_types(v.rule()); }},
-    {"action", word, "", required,
+    {"action", "", word, required,
      [](Draft& d, Text t) { d.rules.back().rule.action = parse_action(t); },
      [](View v) { return format_action(v.rule().action); }},
-    {"log", word, "", 0, [](Draft& d, Text t) { d.rules.back().rule.log = parse_yes_no(t); },
+    {"log", "", word, 0, [](Draft& d, Text t) { d.rules.back().rule.log = parse_yes_no(t); },
      [](View v) { return yes_no(v.rule().log); }},
 };
 
 template <std::chrono::seconds Timeouts::* kMember>
 constexpr Setting timeout(std::string_view key) {
   return {key,
-          word,
           "",
+          word,
           0,
           [](Draft& d, Text t) { d.config.timeouts.*kMember = parse_duration(t); },
           [](View v) { return format_duration(v.config.timeouts.*kMember); }};
@@ -197,18 +197,18 @@ constexpr Setting kTimeouts[] = {
 };
 
 constexpr Setting kLog[] = {
-    {"file", text, "none", 0,
+    {"file", "none", text, 0,
      [](Draft& d, Text t) {
        d.config.log.syslog = lower_case(t) == "syslog";
        if (!d.config.log.syslog) d.config.log.file = parse_path(t, d);
      },
      [](View v) { return v.config.log.syslog ? "syslog" : v.config.log.file.string(); }},
-    {"ipfix", word, "none", 0, [](Draft& d, Text t) { d.config.log.ipfix = parse_service(t); },
+    {"ipfix", "none", word, 0, [](Draft& d, Text t) { d.config.log.ipfix = parse_service(t); },
      [](View v) { return if_set(v.config.log.ipfix); }},
 };
 
 constexpr Setting kMetrics[] = {
-    {"listen", word, "none", needs_restart,
+    {"listen", "none", word, needs_restart,
      [](Draft& d, Text t) { d.config.metrics = parse_service(t); },
      [](View v) { return if_set(v.config.metrics); }},
 };

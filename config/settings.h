@@ -35,8 +35,8 @@ struct Setting {
   enum Trait : uint8_t { required = 1, needs_restart = 2, router_only = 4 };
 
   std::string_view key;
-  Shape shape;
   std::string_view unset;  // the word, if any, that is the same as leaving the key out
+  Shape shape;
   uint8_t traits;
   void (*parse)(Draft&, std::string_view);   // is given each item of a list; throws ValueError
   std::string (*print)(const SectionView&);  // empty if the key is not set

@@ -29,7 +29,7 @@ TEST(Values, CountSuffixesArePowersOfTwo) {
 }
 
 TEST(Values, CountsNeitherWrapNorRound) {
-  expect_refusals([](auto text) { return parse_count(text); },
+  expect_refusals([](std::string_view text) { return parse_count(text); },
                   {{"", "whole number"},
                    {"0", "less than 1"},
                    {"-1", "whole number"},
