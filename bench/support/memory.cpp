@@ -5,11 +5,12 @@
 
 #include <algorithm>
 #include <fstream>
-#include <numeric>
 #include <random>
 #include <string>
 #include <string_view>
 #include <vector>
+
+#include "bench/support/cores.h"
 
 namespace cuckoowall::bench {
 namespace {
@@ -40,13 +41,18 @@ size_t available_bytes() {
 void shuffle_free_pages(size_t bytes) {
   // Pieces of several huge pages keep some locality in the page tables, as unshuffled memory has.
   const size_t piece = (bytes < (size_t{1} << 30) ? 2 : 8) * cuckoopp::Region::kHugePage;
-  std::vector<size_t> order(bytes / piece + 1);
-  std::iota(order.begin(), order.end(), 0);
-  std::ranges::shuffle(order, std::mt19937(1));
-  const cuckoopp::Region region(order.size() * piece, -1, cuckoopp::Paging::eager);
-  for (const size_t index : order) {
-    madvise(static_cast<std::byte*>(region.data()) + index * piece, piece, MADV_DONTNEED);
+  // Taking pages for the first time is slow, so two cores share that.
+  std::vector<cuckoopp::Region> regions(std::min<size_t>(allowed_cpus().size(), 2));
+  const size_t each = (bytes / regions.size() / piece + 1) * piece;
+  on_cores(regions.size(), [&](size_t i) { regions[i] = {each, -1, cuckoopp::Paging::eager}; });
+  std::vector<std::byte*> pieces;
+  for (const cuckoopp::Region& region : regions) {
+    for (size_t offset = 0; offset < each; offset += piece) {
+      pieces.push_back(static_cast<std::byte*>(region.data()) + offset);
+    }
   }
+  std::ranges::shuffle(pieces, std::mt19937(1));
+  for (std::byte* start : pieces) madvise(start, piece, MADV_DONTNEED);
 }
 
 }  // namespace cuckoowall::bench

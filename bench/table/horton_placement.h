@@ -42,6 +42,10 @@ class HortonPlacement {
     if (std::has_single_bit(members(store, group))) set_function(store, group, 0);
   }
 
+  [[gnu::always_inline]] static void prefetch_room(const auto& store, Hash hash) {
+    if (!may_be_guest(store, hash)) prefetch_targets(store, group_of(hash));
+  }
+
   /// A bucket's own keys come before its guests. Failing that, the new key or a resident leaves.
   static Slot make_room(auto& store, Hash hash, auto& /*reclaim*/) {
     if (evict_guests(store, hash.bucket)) return first_free(store, hash.bucket);
@@ -99,6 +103,12 @@ class HortonPlacement {
     return sum - (sum >= store.bucket_count() ? store.bucket_count() : 0);
   }
 
+  [[gnu::always_inline]] static void prefetch_targets(const auto& store, Group group) {
+    for (unsigned function = 1; function <= kFunctions; ++function) {
+      store.prefetch_bucket(target(store, group, function));
+    }
+  }
+
   static Slot first_free(const auto& store, uint32_t bucket) {
     return cuckoopp::detail::first_slot(bucket, store.free(bucket));
   }
@@ -126,9 +136,7 @@ class HortonPlacement {
 
   // Moves a group to the emptiest of its other buckets, if that leaves `spare` slots free there.
   static bool relocate(auto& store, Group group, int spare) {
-    for (unsigned function = 1; function <= kFunctions; ++function) {
-      store.prefetch_bucket(target(store, group, function));
-    }
+    prefetch_targets(store, group);
     const LaneMask lanes = members(store, group);
     const uint32_t from = target(store, group, function_of(store, group));
     unsigned best = 0;

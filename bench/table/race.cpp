@@ -136,20 +136,30 @@ std::vector<double> race_lookups(std::span<const Entrant> entrants, double miss_
   return rates;
 }
 
-double random_line_rate(size_t bytes, size_t cores) {
+Limit measure_limit(size_t bucket_bytes, size_t entry_bytes, size_t cores) {
   std::vector<cuckoopp::Region> regions(cores);
-  on_cores(cores, [&](size_t core) { regions[core] = {bytes, -1, cuckoopp::Paging::eager}; });
-  std::vector<uint32_t> lines(2 * kRunLength);
-  std::vector<double> rates;
+  on_cores(cores, [&](size_t core) {
+    regions[core] = {bucket_bytes + entry_bytes, -1, cuckoopp::Paging::eager};
+  });
+  const size_t bucket_lines = bucket_bytes / cuckoopp::kCacheLine;
+  const size_t entry_lines = entry_bytes / cuckoopp::kCacheLine;
   uint64_t counter = 0;
-  for (size_t round = 0; round < kRounds; ++round) {
-    for (uint32_t& line : lines) line = scramble(++counter) % (bytes / cuckoopp::kCacheLine);
+  const auto rate = [&](size_t lines_each) {
+    std::vector<uint32_t> lines(kRunLength * lines_each);
     const auto read = [&](size_t core) {
       if (read_lines(regions[core], lines) != 0) throw std::logic_error("fresh memory is not zero");
     };
-    rates.push_back(cores * lines.size() / slowest(cores, [](size_t) {}, read) / 1e6);
-  }
-  return median(rates);
+    std::vector<double> rates;
+    for (size_t round = 0; round < kRounds; ++round) {
+      for (size_t i = 0; i < lines.size(); ++i) {
+        const uint64_t draw = scramble(++counter);
+        lines[i] = i % lines_each == 0 ? draw % bucket_lines : bucket_lines + draw % entry_lines;
+      }
+      rates.push_back(cores * kRunLength / slowest(cores, [](size_t) {}, read) / 1e6);
+    }
+    return median(rates);
+  };
+  return {.misses = rate(1), .hits = rate(2)};
 }
 
 }  // namespace cuckoowall::bench

@@ -35,8 +35,13 @@ void fill(std::span<Entrant> entrants, size_t entries);
 /// if any run finds other keys or values than it should.
 std::vector<double> race_lookups(std::span<const Entrant> entrants, double miss_rate);
 
-/// Millions of random cache lines a second that `cores` cores can read, from `bytes` each. A miss
-/// needs one line and a hit two, so no table of that size can do better.
-double random_line_rate(size_t bytes, size_t cores);
+/// What the memory allows, in millions a second on all cores together: random reads with no work
+/// between them and none waiting for another.
+struct Limit {
+  double misses;  ///< One cache line of the buckets.
+  double hits;    ///< That, and one line of the entries.
+};
+
+Limit measure_limit(size_t bucket_bytes, size_t entry_bytes, size_t cores);
 
 }  // namespace cuckoowall::bench

@@ -1,3 +1,4 @@
+#include <cuckoopp/types.h>
 #include <fmt/core.h>
 
 #include <algorithm>
@@ -148,13 +149,13 @@ void study_speed(const SpeedPlan& plan, Report& report) {
     for (const Result& result : at_load) record_result(plan, load, result, report);
     show_results(plan, load, at_load, report);
   }
-  const size_t bytes =
-      std::min(system_named(kTimedName).bytes_for(plan.capacity), plan.memory / plan.cores);
-  shuffle_free_pages(bytes * plan.cores);
-  report.record_and_show("limits", "The limit: millions of random cache lines a second",
+  const Limit limit = measure_limit(plan.capacity / 8 * cuckoopp::kCacheLine,
+                                    plan.capacity * 2 * sizeof(Key), plan.cores);
+  report.record_and_show("limits", "The limit: millions of lookups a second, counting only reads",
                          {{{"capacity", plan.capacity},
                            {"cores", plan.cores},
-                           {"lines", rounded(random_line_rate(bytes, plan.cores))}}});
+                           {"hits", rounded(limit.hits)},
+                           {"misses", rounded(limit.misses)}}});
 }
 
 }  // namespace cuckoowall::bench

@@ -34,6 +34,15 @@ class CuckooPlacement {
     store.bucket(other(store, detail::bucket_of(slot), tag)).hint.remove(tag);
   }
 
+  /// Once the secondary bucket has arrived: if it is full too, fetches the first step of the search.
+  [[gnu::always_inline]] static void prefetch_room(const auto& store, Hash hash) {
+    if (store.free(secondary(store, hash)) != 0) return;
+    for (const Tag tag : store.bucket(hash.bucket).tags) {
+      store.prefetch_bucket(other(store, hash.bucket, tag));
+    }
+    store.prefetch_last_entries(hash.bucket);
+  }
+
   /// For a key whose primary bucket is full: a vacant slot, with the hints already right for the
   /// key to be put there. Returns kNoSlot, having changed nothing, if there is none in reach.
   static Slot make_room(auto& store, Hash hash, auto& reclaim) {

@@ -49,6 +49,7 @@ class Store {
   using Key = K;
   using Simd = typename Policy::Simd;
   using Placement = typename Policy::Placement;
+  static constexpr bool kTimers = Policy::kTimers;
   static constexpr unsigned kWays = Policy::kWays;
   static constexpr LaneMask kAllLanes = (1U << kWays) - 1;
 
@@ -108,15 +109,19 @@ class Store {
     }
   }
 
-  /// Guests are mostly in the last two lines of a bucket's entries. Fetching those on a guess saves
-  /// a batch its third wait for memory.
+  [[gnu::always_inline]] void prefetch_in_use(uint32_t index) const { __builtin_prefetch(in_use_ + index / 64); }
+
+  /// Guests are mostly in the last two lines of a bucket's entries.
+  [[gnu::always_inline]] void prefetch_last_entries(uint32_t index) const {
+    const auto* end = reinterpret_cast<const char*>(entries_ + slot_at(index, kWays));
+    __builtin_prefetch(end - 1);
+    if constexpr (kWays * sizeof(Entry) > kCacheLine) __builtin_prefetch(end - 1 - kCacheLine);
+  }
+
+  /// Guessing the guest's entry saves a batch its third wait for memory.
   [[gnu::always_inline]] void prefetch_secondary(uint32_t index) const {
     prefetch_bucket(index);
-    if constexpr (Placement::kFetch == Fetch::secondary_with_guests) {
-      const auto* end = reinterpret_cast<const char*>(entries_ + slot_at(index, kWays));
-      __builtin_prefetch(end - 1);
-      if constexpr (kWays * sizeof(Entry) > kCacheLine) __builtin_prefetch(end - 1 - kCacheLine);
-    }
+    if constexpr (Placement::kFetch == Fetch::secondary_with_guests) prefetch_last_entries(index);
   }
 
   uint64_t now() const { return now_; }
@@ -135,13 +140,13 @@ class Store {
 
   /// The entries that will still be live after `ticks` more.
   LaneMask live(uint32_t index, Lifetime ticks = 0) const {
-    if constexpr (!Policy::kTimers) return occupied(index);
+    if constexpr (!kTimers) return occupied(index);
     return occupied(index) &
            Simd::within(bucket(index).expiries, now_ + ticks + 1, kMaxLifetime - ticks);
   }
 
   LaneMask tagged_live(uint32_t index, Tag tag) const {
-    if constexpr (!Policy::kTimers) return tagged(index, tag);
+    if constexpr (!kTimers) return tagged(index, tag);
     return Simd::equal_and_within(bucket(index).tags, tag, bucket(index).expiries, now_ + 1,
                                   kMaxLifetime);
   }
@@ -151,7 +156,7 @@ class Store {
     const uint32_t index = bucket_of(slot);
     if (occupied(index) == 0) in_use_[index / 64] |= uint64_t{1} << (index % 64);
     bucket(index).tags[lane_of(slot)] = tag;
-    if constexpr (Policy::kTimers) bucket(index).expiries[lane_of(slot)] = expiry;
+    if constexpr (kTimers) bucket(index).expiries[lane_of(slot)] = expiry;
     std::memcpy(static_cast<void*>(&entry(slot)), &contents, sizeof(Entry));
     ++size_;
   }
@@ -171,7 +176,7 @@ class Store {
 
   /// Makes a free slot vacant, and reports the expired entry if it held one.
   void reclaim(Slot slot, auto& hook) {
-    if (!Policy::kTimers || tag(slot) == 0) return;
+    if (!kTimers || tag(slot) == 0) return;
     erase(slot);
     const Entry& expired = entry(slot);
     hook(expired.key, expired.value);

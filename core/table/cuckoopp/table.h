@@ -8,6 +8,7 @@
 #include "cuckoopp/bloom_filter.h"
 #include "cuckoopp/cuckoo_placement.h"
 #include "cuckoopp/hasher.h"
+#include "cuckoopp/insert.h"
 #include "cuckoopp/lookup.h"
 #include "cuckoopp/region.h"
 #include "cuckoopp/secret.h"
@@ -91,11 +92,7 @@ class Table {
 
   /// Once the primary bucket has arrived: fetches what an insert would touch next.
   [[gnu::always_inline]] void prefetch_for_insert(Hash hash) const {
-    if (const LaneMask free = store_.free(hash.bucket)) {
-      store_.prefetch_entry(detail::first_slot(hash.bucket, free));
-    } else {
-      store_.prefetch_secondary(Placement::secondary(store_, hash));
-    }
+    detail::prefetch_for_insert(store_, hash);
   }
 
   /// Whether a lookup that fails in the primary bucket goes on to read the secondary.
@@ -150,33 +147,33 @@ class Table {
   Inserted insert(const K& key, Hash hash, const V& value)
     requires(!kTimers)
   {
-    return place(key, hash, value, 0, IgnoreReclaimed{});
+    return detail::insert(store_, {key, value}, hash, 0, IgnoreReclaimed{});
   }
 
   template <class Reclaim = IgnoreReclaimed>
     requires kTimers
   Inserted insert(const K& key, const V& value, Lifetime lifetime, Reclaim&& reclaim = {}) {
-    return place(key, hash(key), value, lifetime, reclaim);
+    return insert(key, hash(key), value, lifetime, reclaim);
   }
 
   template <class Reclaim = IgnoreReclaimed>
     requires kTimers
   Inserted insert(const K& key, Hash hash, const V& value, Lifetime lifetime,
                   Reclaim&& reclaim = {}) {
-    return place(key, hash, value, lifetime, reclaim);
+    return detail::insert(store_, {key, value}, hash, lifetime, reclaim);
   }
 
   InsertedBatch insert_batch(const K* keys, const V* values, Mask which)
     requires(!kTimers)
   {
-    return place_each(keys, values, which, 0, IgnoreReclaimed{});
+    return detail::insert_batch(store_, keys, hash_masked(keys, which).data(), values, which, 0, IgnoreReclaimed{});
   }
 
   template <class Reclaim = IgnoreReclaimed>
     requires kTimers
   InsertedBatch insert_batch(const K* keys, const V* values, Mask which, Lifetime lifetime,
                              Reclaim&& reclaim = {}) {
-    return place_each(keys, values, which, lifetime, reclaim);
+    return detail::insert_batch(store_, keys, hash_masked(keys, which).data(), values, which, lifetime, reclaim);
   }
 
   // Erasing live entries. No hook is called.
@@ -259,40 +256,6 @@ class Table {
     hash_batch(keys, unbroken, hashes.data());
     for (const unsigned i : SetBits(which & ~first_n(unbroken))) hashes[i] = hash(keys[i]);
     return hashes;
-  }
-
-  Inserted place(const K& key, Hash hash, const V& value, Lifetime lifetime, auto&& reclaim) {
-    // Copied first, because the arguments may lie in an entry that is about to move.
-    typename Store::Entry entry{key, value};
-    const Slot old = detail::find<detail::Among::live_or_expired>(store_, key, hash);
-    if (old != kNoSlot) {
-      if (!kTimers || store_.remaining(old) != 0) return {old, false};
-      store_.reclaim(old, reclaim);
-    }
-    Slot slot = kNoSlot;
-    if (const LaneMask free = store_.free(hash.bucket)) {
-      slot = detail::first_slot(hash.bucket, free);
-      store_.reclaim(slot, reclaim);
-    } else {
-      slot = Placement::make_room(store_, hash, reclaim);
-      if (slot == kNoSlot) return {kNoSlot, false};
-    }
-    store_.fill(slot, hash.tag, store_.expiry_after(lifetime), entry);
-    return {slot, true};
-  }
-
-  InsertedBatch place_each(const K* keys, const V* values, Mask which, Lifetime lifetime,
-                           auto&& reclaim) {
-    const Hashes hashes = hash_masked(keys, which);
-    for (const unsigned i : SetBits(which)) prefetch(hashes[i]);
-    for (const unsigned i : SetBits(which)) prefetch_for_insert(hashes[i]);
-    InsertedBatch result;
-    for (const unsigned i : SetBits(which)) {
-      const Inserted one = place(keys[i], hashes[i], values[i], lifetime, reclaim);
-      result.inserted |= Mask{one.inserted} << i;
-      result.present |= Mask{!one.inserted && one.slot != kNoSlot} << i;
-    }
-    return result;
   }
 
   Hasher<typename Policy::Simd> hasher_;

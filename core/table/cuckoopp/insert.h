@@ -1,0 +1,63 @@
+#pragma once
+
+#include "cuckoopp/lookup.h"
+#include "cuckoopp/store.h"
+#include "cuckoopp/types.h"
+
+namespace cuckoopp::detail {
+
+/// Returns whether the primary bucket, which should be in cache by now, has room.
+template <class Store>
+[[gnu::always_inline]] inline bool prefetch_for_insert(const Store& store, Hash hash) {
+  const LaneMask free = store.free(hash.bucket);
+  if (free == 0) {
+    store.prefetch_secondary(Store::Placement::secondary(store, hash));
+    return false;
+  }
+  store.prefetch_entry(first_slot(hash.bucket, free));
+  if (free == Store::kAllLanes) store.prefetch_in_use(hash.bucket);
+  return true;
+}
+
+/// Takes a copy of the entry, because the caller's key or value may lie in one that has to move.
+template <class Store>
+[[gnu::always_inline]] inline Inserted insert(Store& store, typename Store::Entry entry, Hash hash,
+                                              Lifetime lifetime, auto&& reclaim) {
+  const Slot old = find<Among::live_or_expired>(store, entry.key, hash);
+  if (old != kNoSlot) {
+    if (!Store::kTimers || store.remaining(old) != 0) return {old, false};
+    store.reclaim(old, reclaim);
+  }
+  Slot slot = kNoSlot;
+  if (const LaneMask free = store.free(hash.bucket)) {
+    slot = first_slot(hash.bucket, free);
+    store.reclaim(slot, reclaim);
+  } else {
+    slot = Store::Placement::make_room(store, hash, reclaim);
+    if (slot == kNoSlot) return {kNoSlot, false};
+  }
+  store.fill(slot, hash.tag, store.expiry_after(lifetime), entry);
+  return {slot, true};
+}
+
+/// Three stages of prefetches, and then plain inserts that find their memory in cache.
+template <class Store>
+InsertedBatch insert_batch(Store& store, const typename Store::Key* keys, const Hash* hashes,
+                           const auto* values, Mask which, Lifetime lifetime, auto&& reclaim) {
+  for (const unsigned i : SetBits(which)) prefetch_buckets(store, hashes[i]);
+  Mask crowded = 0;
+  for (const unsigned i : SetBits(which)) {
+    if (!prefetch_for_insert(store, hashes[i])) crowded |= Mask{1} << i;
+  }
+  for (const unsigned i : SetBits(crowded)) Store::Placement::prefetch_room(store, hashes[i]);
+
+  InsertedBatch result;
+  for (const unsigned i : SetBits(which)) {
+    const Inserted one = insert(store, {keys[i], values[i]}, hashes[i], lifetime, reclaim);
+    result.inserted |= Mask{one.inserted} << i;
+    result.present |= Mask{!one.inserted && one.slot != kNoSlot} << i;
+  }
+  return result;
+}
+
+}  // namespace cuckoopp::detail
