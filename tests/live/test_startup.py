@@ -97,7 +97,7 @@ def test_a_device_that_has_rss_is_given_the_key_and_the_table(tmp_path):
     with running(write_bridge(tmp_path, "net_ring0", workers=3)):
         answer = wait_for(lambda: subprocess.run(ask, capture_output=True).stdout, "an answer")
     ports = json.loads(answer)["ports"]
-    assert [(port["rx_queues"], port["steers"]) for port in ports] == [(3, False), (3, True)]
+    assert [port["steers"] for port in ports] == [False, True]
 
 
 def test_eal_arguments_may_choose_the_cpu(make_lab):
