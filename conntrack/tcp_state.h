@@ -37,7 +37,7 @@ inline constexpr uint8_t kScaleUnknown = 0x04;  // its SYN was not seen, or not 
 inline constexpr uint8_t kAcknowledged = 0x08;  // its SYN was acknowledged
 inline constexpr uint8_t kFin = 0x10;
 inline constexpr uint8_t kReset = 0x20;
-inline constexpr uint8_t kRestart = 0x40;    // it sent a SYN for a new connection, not yet answered
+inline constexpr uint8_t kRestart = 0x40;    // it sent a SYN that may start a new connection
 inline constexpr uint8_t kEarlyData = 0x80;  // it sent data before its SYN was acknowledged
 }  // namespace tcp_seen
 

@@ -126,6 +126,49 @@ TEST_P(Tcp, FastOpenMayBeAcceptedOrRefused) {
   EXPECT_EQ(server({kAck, 1, 101}), pass);
 }
 
+TEST_P(Tcp, FastOpenIsAcceptedAfterARetryWithoutTheData) {
+  open({kSyn, 0, 0, 100});
+  EXPECT_EQ(client({kSyn}), pass);
+  EXPECT_EQ(server({kSyn | kAck, 0, 101}), pass);
+  EXPECT_EQ(client({kAck, 101, 1}), pass);
+  EXPECT_EQ(phase(), TcpPhase::established);
+}
+
+TEST_P(Tcp, OpeningKeepsAScaleOfferThatARetryLeftOut) {
+  open({.flags = kSyn, .shift = 7});
+  EXPECT_EQ(client({kSyn}), pass);
+  EXPECT_EQ(server({.flags = kSyn | kAck, .ack = 1, .shift = 3}), pass);
+  EXPECT_EQ(client({kAck, 1, 1}), pass);
+  EXPECT_EQ(server({kAck, 127'000, 1, 100}), pass);
+}
+
+TEST_P(Tcp, OpeningScalesAfterALostCookieThatDidNot) {
+  open({.flags = kSyn, .shift = 7});
+  EXPECT_EQ(server({kSyn | kAck, 900'000, 1}), pass);
+  EXPECT_EQ(server({.flags = kSyn | kAck, .ack = 1, .shift = 3}), pass);
+  EXPECT_EQ(client({kAck, 1, 1}), pass);
+  EXPECT_EQ(server({kAck, 127'000, 1, 100}), pass);
+}
+
+TEST_P(Tcp, OpeningMayBeRefusedAfterALostAnswer) {
+  open();
+  server({kSyn | kAck, 0, 1});
+  client({kSyn});
+  EXPECT_EQ(server({kRst | kAck, 900'000, 2}), bad_window);
+  EXPECT_EQ(server({kRst | kAck, 900'000, 1}), pass);
+  EXPECT_EQ(phase(), TcpPhase::closing);
+}
+
+TEST_P(Tcp, EstablishedSurvivesASegmentAcrossTheWindowsEdge) {
+  establish();
+  client({.flags = kAck, .seq = 1, .ack = 1, .window = 0xffff});
+  EXPECT_EQ(server({kAck, 65'000, 1, 9000}), pass);
+  EXPECT_EQ(client({kAck, 1, 1}), pass);
+  EXPECT_EQ(server({kAck, 1, 1, 10}), pass);
+  EXPECT_EQ(client({kAck, 1, 11}), pass);
+  EXPECT_EQ(client({kAck, 1, 74'001}), bad_ack);
+}
+
 TEST_P(Tcp, EstablishedKeepsDataInsideTheWindow) {
   establish();
   EXPECT_EQ(client({kAck, 1001, 1, 500}), bad_window);
@@ -178,12 +221,48 @@ TEST_P(Tcp, EstablishedStartsAfreshWhenBothEndsHave) {
   EXPECT_EQ(phase(), TcpPhase::established);
 }
 
+TEST_P(Tcp, EstablishedStartsAfreshForAClientThatRepeatsItsNumber) {
+  establish();
+  client({kAck, 1, 1, 500});
+  EXPECT_EQ(client({kSyn}), tolerate);
+  EXPECT_EQ(server({kSyn | kAck, 500'000, 1}), pass);
+  EXPECT_EQ(client({kAck, 1, 500'001, 10}), pass);
+  EXPECT_EQ(phase(), TcpPhase::established);
+}
+
+TEST_P(Tcp, EstablishedStartsAfreshWithFastOpen) {
+  establish();
+  EXPECT_EQ(client({kSyn, 900'000, 0, 100}), tolerate);
+  EXPECT_EQ(server({kSyn | kAck, 500'000, 950'000}), bad_window);
+  EXPECT_EQ(server({kSyn | kAck, 500'000, 900'101}), pass);
+  EXPECT_EQ(server({kAck, 500'001, 900'101, 10}), pass);
+  EXPECT_EQ(client({kAck, 900'101, 500'011}), pass);
+  EXPECT_EQ(phase(), TcpPhase::established);
+}
+
+TEST_P(Tcp, EstablishedSurvivesLateCopiesOfItsHandshake) {
+  establish();
+  server({kAck, 1, 1, 500});
+  EXPECT_EQ(client({kSyn}), tolerate);
+  EXPECT_EQ(server({kSyn | kAck, 0, 1}), tolerate);
+  EXPECT_EQ(client({kAck, 1, 501}), pass);
+  EXPECT_EQ(phase(), TcpPhase::established);
+}
+
+TEST_P(Tcp, AnInexactResetIsUndoneByTheChallengeToIt) {
+  establish();
+  EXPECT_EQ(server({kRst, 500}), pass);
+  EXPECT_EQ(phase(), TcpPhase::closing);
+  EXPECT_EQ(client({kAck, 1, 1}), pass);
+  EXPECT_EQ(phase(), TcpPhase::established);
+}
+
 TEST_P(Tcp, ResetsCountOnlyInsideTheWindowAndOnlyUntilTheSenderSpeaks) {
   establish();
   EXPECT_EQ(server({kRst, 5000}), bad_window);
   EXPECT_EQ(server({kRst | kAck, 1, 99}), bad_ack);
-  EXPECT_EQ(server({kRst, 500}), pass);
-  EXPECT_EQ(client({kAck, 1, 1}), pass) << "the challenge";
+  EXPECT_EQ(server({kRst, 1}), pass);
+  EXPECT_EQ(client({kAck, 1, 1}), pass) << "still in flight";
   EXPECT_EQ(phase(), TcpPhase::closing);
   EXPECT_EQ(server({kAck, 1, 1, 10}), pass);
   EXPECT_EQ(phase(), TcpPhase::established);

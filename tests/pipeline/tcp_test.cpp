@@ -44,6 +44,30 @@ TEST_P(TcpFlow, HasATimeoutForEachPhase) {
   EXPECT_EQ(seconds_left(), 30);
 }
 
+TEST_P(TcpFlow, OutlivesAResetByFourMinutesThatMoreResetsDoNotProlong) {
+  const std::string external = connect(kA, kServer);
+  const Frame reset = tcp(kA, kServer, kRst).seq(1001);
+  EXPECT_TRUE(goes(outbound(reset), external, kServer));
+  box().wait(240s);
+  EXPECT_TRUE(goes(outbound(reset), external, kServer));
+  box().wait(4s);
+  EXPECT_EQ(box().usage().mappings, 0U);
+}
+
+TEST_P(TcpFlow, OpensSimultaneouslyAfterASilentlyDroppedSyn) {
+  const std::string external = connect(kA, kServer);
+  const Frame syn = tcp(kStranger, external).seq(70);
+  const Result& early = inbound(syn);
+  EXPECT_TRUE(meets(early, "unsolicited"));
+  EXPECT_TRUE(early.replies.empty());
+  outbound(tcp(kA, kStranger).seq(30));
+  EXPECT_TRUE(goes(inbound(syn), kStranger, kA));
+  EXPECT_TRUE(goes(outbound(tcp(kA, kStranger, kSyn | kAck).seq(30).ack(71)), external, kStranger));
+  EXPECT_TRUE(goes(inbound(tcp(kStranger, external, kAck).seq(71).ack(31)), kStranger, kA));
+  box().wait(7000s);
+  EXPECT_EQ(box().usage().flows_v4, 2U);
+}
+
 TEST_P(TcpFlow, IsNotRefreshedByWhatIsDropped) {
   const std::string external = connect(kA, kServer);
   box().wait(7400s);
