@@ -53,7 +53,7 @@ std::optional<Bound> Flows<Ip>::current_binding(const Key& key, const Flow& flow
     const PublicMap& map = context_.public_map();
     if (flow.hairpin != (map.find(key.remote) != nullptr)) return {};
     if (flow.external == inside_of(key)) {
-      if (map.outbound(key).binding != Binding::untranslated) return {};
+      if (flow.holds_mapping || map.outbound(key).binding != Binding::untranslated) return {};
     } else {
       Key as_sent = key;
       as_sent.inside = flow.external.address;

@@ -9,6 +9,14 @@
 namespace cuckoowall {
 namespace {
 
+// A reply has the frame's MAC addresses swapped, so neither may be a group's. In a capture made by
+// a script, the broadcast address is often just a placeholder.
+bool has_way_back(const Policy& policy, const Packet& packet) {
+  const auto& ethernet = header_at<EthernetHeader>(packet.data);
+  return policy.traffic() != Traffic::live ||
+         ((ethernet.source[0] | ethernet.destination[0]) & 1) == 0;
+}
+
 // RFC 1812 section 4.3.2.7 and RFC 4443 section 2.4: no error about an error, and in IPv4 none
 // about a later fragment. Any IPv6 fragment may be the one that is too big.
 bool deserves_reply(const View& view, Complaint complaint) {
@@ -81,7 +89,7 @@ void write_error(FrameWriter& frame, const View& view, const Address& source, Ic
 }  // namespace
 
 void Replier::complain(const Packet& packet, const View& view, Complaint complaint, uint32_t mtu) {
-  if (!deserves_reply(view, complaint)) return;
+  if (!has_way_back(*context_.policy, packet) || !deserves_reply(view, complaint)) return;
   if (count_ == replies_.size() || !limit_for(complaint).take(context_.now)) {
     ++context_.counters.replies_limited;
     return;

@@ -71,11 +71,11 @@ DropReason check_addresses(const Policy& policy, const Packet& packet, const Vie
   const bool error = view.transport == Transport::icmp_error;
   if (destination.is_multicast()) return DropReason::multicast;
   if (!destination.is_routable()) return DropReason::unroutable;
-  // Next to a bridge, a router may send its errors from a link-local address.
-  bool neighbour = false;
-  if constexpr (Ip::kFamily == Family::ipv6) {
-    neighbour = error && source.is_link_local() && !policy.is_router();
-  }
+  // Path MTU discovery needs the errors of routers that have only a link-local address: in IPv4
+  // those at the ends of many tunnels, and in IPv6 those next to a bridge.
+  const bool neighbour =
+      error && source.is_link_local() &&
+      (Ip::kFamily == Family::ipv4 ? origin_of(packet) == Side::outside : !policy.is_router());
   if (!source.is_routable() && !neighbour) return DropReason::unroutable;
 
   if (origin_of(packet) == Side::inside) {

@@ -25,10 +25,11 @@ struct Ipv4 {
   static constexpr Ipv4 of(Number number) { return {Be32::of(number)}; }
   constexpr Number number() const { return bits.value(); }
   constexpr bool is_multicast() const { return number() >> 28 == 0xe || number() == ~0U; }
+  constexpr bool is_link_local() const { return number() >> 16 == 0xa9fe; }
   // Whether a router may forward from and to it: not 0/8, loopback, link-local or multicast.
   constexpr bool is_routable() const {
     const Number top = number() >> 24;
-    return top != 0 && top != 127 && number() >> 16 != 0xa9fe && !is_multicast();
+    return top != 0 && top != 127 && !is_link_local() && !is_multicast();
   }
   bool operator==(const Ipv4&) const = default;
 };

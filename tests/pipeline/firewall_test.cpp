@@ -88,6 +88,16 @@ TEST_P(Firewall, RejectsWithoutShowingAnInsideAddressAlsoInAHairpin) {
   EXPECT_EQ(reset.destination(), kA);
 }
 
+TEST_P(Firewall, DoesNotAnswerALiveFrameFromOrToAGroupMacAddress) {
+  start(nat_rules() + kRejectOutbound, Traffic::live);
+  EXPECT_EQ(outbound(udp(kA, kServer)).replies.size(), 1U);
+  for (const size_t mac : {0, 6}) {
+    const Result& result = outbound(udp(kA, kServer).flip(mac, 1));
+    EXPECT_TRUE(meets(result, "rule"));
+    EXPECT_TRUE(result.replies.empty());
+  }
+}
+
 TEST_P(Firewall, LimitsTheRateOfRejections) {
   start(nat_rules() + kRejectOutbound);
   for (unsigned n = 0; n < 1000; ++n) {

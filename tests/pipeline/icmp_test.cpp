@@ -53,6 +53,36 @@ TEST_P(Icmp, HairpinsAnError) {
   EXPECT_EQ(error.frame.quote().destination(), sent.destination());
 }
 
+TEST_P(Icmp, HairpinsAPingToAStatic) {
+  start(nat_rules() + kMailStatic + "[firewall]\ninbound = allow\n");
+  const Result& request = outbound(ping(kA, "203.0.113.30"));
+  EXPECT_EQ(address_of(request.source()), "203.0.113.1");
+  EXPECT_TRUE(goes(request, request.source(), "10.0.0.25"));
+  EXPECT_TRUE(goes(outbound(pong("10.0.0.25", request.source())), "203.0.113.30", kA));
+}
+
+TEST_P(Icmp, RelaysAnErrorFromARouterWithOnlyALinkLocalAddress) {
+  const Frame sent = outbound(udp(kA, kServer)).frame;
+  EXPECT_TRUE(
+      goes(inbound(icmp_error("169.254.0.1", sent, kNeedsFragmenting)), "169.254.0.1", "10.0.0.2"));
+  EXPECT_TRUE(meets(inbound(icmp_error("127.0.0.1", sent)), "unroutable"));
+  EXPECT_TRUE(meets(inbound(udp("169.254.0.1:80", sent.source())), "unroutable"));
+  EXPECT_TRUE(meets(outbound(icmp_error("169.254.0.1", udp(kServer, kA))), "unroutable"));
+}
+
+TEST_P(Icmp, KeepsExtensionsAndDoesNotVerifyTheQuotedTransportChecksum) {
+  const auto extended_error = [](const Frame& offender) {
+    const Frame damaged = offender.flip(offender.bytes().size() - 1);
+    std::vector<uint8_t> message = icmp_error("192.0.2.9", damaged).ip_payload();
+    message[5] = 128 / 4;
+    message.resize(sizeof(IcmpHeader) + 128);
+    for (const uint8_t byte : {0x20, 0, 0xde, 0xfa, 0, 4, 1, 1}) message.push_back(byte);
+    return ip("192.0.2.9", offender.source(), Protocol::icmp, message);
+  };
+  const Frame probe = udp(kA, kServer).data(20);
+  EXPECT_EQ(inbound(extended_error(outbound(probe).frame)).frame, extended_error(probe));
+}
+
 TEST_P(Icmp, RelaysErrorsOfUntranslatedFlowsFromAnyRouter) {
   start(nat_rules() + "exempt = 192.0.2.0/24\n");
   EXPECT_TRUE(
@@ -80,13 +110,16 @@ TEST_P(Icmp, DropsErrorsThatAreDamagedOrAboutNoFlow) {
 }
 
 TEST_P(Icmp, NeitherEndsNorRefreshesAFlowByAnError) {
-  const Frame sent = outbound(udp(kA, kServer)).frame;
-  const Frame error = icmp_error("198.51.100.1", sent, kPortUnreachable);
-  box().wait(299s);
-  EXPECT_TRUE(meets(inbound(error), kForward));
-  EXPECT_TRUE(meets(inbound(error), kForward));
-  box().wait(3s);
-  EXPECT_TRUE(meets(inbound(udp(kServer, sent.source())), "unsolicited"));
+  for (const auto& [first, timeout] : {std::pair(udp(kA, kServer), 300s),
+                                       {tcp(kA, kServer), 240s},
+                                       {ping(kA, "198.51.100.1"), 60s}}) {
+    const Frame error = icmp_error("198.51.100.1", outbound(first).frame, kPortUnreachable);
+    box().wait(timeout);
+    EXPECT_TRUE(meets(inbound(error), kForward));
+    EXPECT_TRUE(meets(inbound(error), kForward));
+    box().wait(2s);
+    EXPECT_TRUE(meets(inbound(error), "icmp_no_flow"));
+  }
 }
 
 TEST_P(Icmp, KeepsQueriesApartByDirectionAndType) {

@@ -101,6 +101,47 @@ TEST_P(Nat, KeepsAMappingWhileAnyOfItsFlowsLives) {
   EXPECT_EQ(to_string(box().events()[1].external), external);
 }
 
+TEST_P(Nat, KeepsAnIdleFlowForTheDefaultTimeoutAfterItsLastPacket) {
+  for (const auto& [frame, timeout] : {std::pair(udp(kA, kServer), 300s),
+                                       {tcp(kA, kServer), 240s},
+                                       {ping(kA, "198.51.100.1"), 60s}}) {
+    for (int packet = 0; packet < 3; ++packet) {
+      outbound(frame);
+      box().wait(timeout);
+      EXPECT_EQ(box().flows().size(), 1U);
+    }
+    box().wait(4s);
+    EXPECT_EQ(box().usage().mappings, 0U);
+  }
+  EXPECT_EQ(box().counters().mappings_created, 3U);
+}
+
+TEST_P(Nat, IsNotRefreshedByInboundPacketsThatARuleRefuses) {
+  start(nat_rules() +
+        "filtering = endpoint-independent\n[rule no]\ndirection = inbound\naction = drop\n");
+  const std::string external = outbound(udp(kA, kServer)).source();
+  box().wait(299s);
+  EXPECT_TRUE(meets(inbound(udp(kStranger, external)), "rule"));
+  box().wait(5s);
+  EXPECT_EQ(box().usage().mappings, 0U);
+}
+
+TEST_P(Nat, LeavesAddressesInThePayloadAlone) {
+  const auto announcing = [](Frame frame) {
+    const std::string_view text = "PORT 10,0,0,2,19,136\r\nc=IN IP4 10.0.0.2\r\n";
+    frame = frame.data(text.size());
+    std::ranges::copy(text, frame.bytes().end() - std::ssize(text));
+    return frame.ttl(64);
+  };
+  const std::string sip = "198.51.100.1:5060";
+  const Result& invite = outbound(announcing(udp(kA, sip)));
+  EXPECT_EQ(invite.frame, announcing(udp(invite.source(), sip)));
+  const std::string ftp = "198.51.100.1:21";
+  const std::string external = connect(kA, ftp);
+  EXPECT_EQ(outbound(announcing(tcp(kA, ftp, kAck).seq(1001).ack(5001))).frame,
+            announcing(tcp(external, ftp, kAck).seq(1001).ack(5001)));
+}
+
 TEST_P(Nat, ForwardsAPortAndAnswersFromIt) {
   start(nat_rules() + kWebForward +
         "[forward media]\nprotocol = udp\nexternal = 203.0.113.9:7000-7009\n"
@@ -229,6 +270,16 @@ TEST_P(Ports, RunOutWithOneCountedDropAndAnError) {
   for (unsigned n = 0; n < 4; ++n) {
     EXPECT_TRUE(goes(inbound(udp(kServer, externals[n])), kServer, at(host(n), 80)));
   }
+}
+
+TEST_P(Ports, RunOutForAHostRatherThanMoveItToAnotherAddress) {
+  start(nat_rules("203.0.113.1, 203.0.113.77") + "ports = 2000\n");
+  const std::string first = outbound(udp(kA, kServer)).source();
+  const Result& second = outbound(udp("10.0.0.2:9", kServer));
+  EXPECT_TRUE(meets(second, "ports_exhausted"));
+  EXPECT_EQ(second.replies.at(0).view().icmp().code, 1) << "host unreachable";
+  EXPECT_EQ((std::set{first, outbound(udp(kB, kServer)).source()}),
+            (std::set<std::string>{"203.0.113.1:2000", "203.0.113.77:2000"}));
 }
 
 TEST_P(Nat, GivesOutEveryPortButAForwards) {

@@ -36,6 +36,17 @@ TEST_P(Reload, MovesASenderToTheNewPool) {
   EXPECT_EQ(box().usage().mappings, 1U);
 }
 
+TEST_P(Reload, AppliesANewStaticOrExemptionToNewFlowsOnly) {
+  const std::string mail = "10.0.0.25:5000";
+  const std::string external = connect(mail, kServer);
+  for (const auto& [more, fresh] : {std::pair(kMailStatic, "203.0.113.30:5000"),
+                                    {"exempt = 198.51.100.0/24\n", "10.0.0.25:5000"}}) {
+    box().reload(nat_rules() + more);
+    EXPECT_TRUE(goes(inbound(tcp(kServer, external, kAck).seq(5001).ack(1001)), kServer, mail));
+    EXPECT_EQ(connect(mail, kStranger), fresh);
+  }
+}
+
 TEST_P(Reload, KeepsMappingsAndPairingWhenThePoolGrows) {
   const std::string external = outbound(udp(kA, kServer)).source();
   box().reload(nat_rules("203.0.113.8/29, 203.0.113.1"));
@@ -102,6 +113,17 @@ TEST_P(Recheck, RevokesEveryMatch) {
   worker.revoke([](const FlowInfo& flow) { return flow.tuple.inside.port == 81; });
   while (worker.is_rechecking()) worker.process({}, box().now());
   EXPECT_EQ(box().usage().flows_v4, 50U);
+}
+
+TEST_P(Recheck, RefusesToRestoreAMappingThatTranslatesNothing) {
+  const std::string rules = nat_rules() + "exempt = 198.51.100.0/24\n[firewall]\ninbound = allow\n";
+  for (const Arrival& first :
+       {Arrival{Side::inside, udp(kA, kServer)}, {Side::outside, udp(kServer, kA)}}) {
+    start(rules).burst({first});
+    FlowInfo flow = box().flows().at(0);
+    flow.mapped = true;
+    EXPECT_EQ(start(rules).cluster().workers()[0].restore(flow), Restored::denied);
+  }
 }
 
 TEST_P(Reload, RestoresWhatAScanDescribed) {
