@@ -1,6 +1,8 @@
 #include "app/control/tracer.h"
 
 #include <algorithm>
+#include <iterator>
+#include <utility>
 
 #include "core/net/parser.h"
 
@@ -170,9 +172,10 @@ std::vector<TraceRecord> Trace::collect() {
       std::swap(fresh, taps_[worker].records);
       has_gaps_ |= taps_[worker].has_gaps;
     });
-    records.insert(records.end(), fresh.begin(), fresh.end());
+    const std::vector<TraceRecord> earlier = std::exchange(records, {});
+    std::ranges::merge(earlier, fresh, std::back_inserter(records), {}, &TraceRecord::time,
+                       &TraceRecord::time);
   }
-  std::ranges::stable_sort(records, {}, &TraceRecord::time);
   if (records.size() > wanted_) records.resize(wanted_);
   wanted_ -= records.size();
   is_over_ = is_late || wanted_ == 0;
