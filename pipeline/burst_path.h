@@ -6,9 +6,10 @@
 
 namespace cuckoowall {
 
-// Takes a burst through one batched lookup for each family. It settles the plain packets that
-// belong to a flow or answer nothing, and gives the rest to the general path. The verdicts are
-// those that the general path would give to each packet in turn.
+// Takes a burst from one side through one batched lookup for each family. It settles the plain
+// packets that belong to a flow or answer nothing, and gives the rest to the general path. The
+// verdicts are those that the general path would give to each packet in turn.
+template <Side kFrom>
 class BurstPath {
  public:
   BurstPath(Context& context, Flows<Ipv4>& v4, Flows<Ipv6>& v6, const Mappings& mappings,
@@ -18,15 +19,16 @@ class BurstPath {
         v4_(context, v4, mappings, general),
         v6_(context, v6, mappings, general) {}
 
-  void process(std::span<Packet> burst);
+  // Stops before the first packet from the other side, and returns how many it took.
+  size_t process(std::span<Packet> burst);
 
  private:
-  Mask look_up(std::span<Packet> burst);
+  void settle(Packet* packets, Mask rest);
 
   Context& context_;
   GeneralPath& general_;
-  Lane<Ipv4> v4_;
-  Lane<Ipv6> v6_;
+  Lane<Ipv4, kFrom> v4_;
+  Lane<Ipv6, kFrom> v6_;
 };
 
 }  // namespace cuckoowall

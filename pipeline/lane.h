@@ -1,60 +1,65 @@
 #pragma once
 
-#include <array>
-#include <bit>
-
 #include "conntrack/tcp_tracker.h"
 #include "pipeline/general_path.h"
+#include "pipeline/nat/resolve.h"
+#include "pipeline/plain_batch.h"
 #include "pipeline/plain_packet.h"
+#include "pipeline/strays.h"
 
 namespace cuckoowall {
 
-using cuckoopp::Mask;
-using cuckoopp::SetBits;
-
-// The plain packets of one family in a burst. Each stage runs over all of them and starts the
-// memory reads of the next, so that the waits overlap. Masks have a bit for each packet.
-template <class Ip>
+// Takes the plain packets of one family and one side through the stages of a burst. Each stage is
+// a short loop over all of them, so that their waits for memory overlap.
+template <class Ip, Side kFrom>
 class Lane {
-  using Key = FlowKey<Ip>;
   static constexpr bool kTranslates = Flows<Ip>::kTranslates;
+  static constexpr bool kInbound = kFrom == Side::outside;
 
  public:
   Lane(Context& context, Flows<Ip>& flows, const Mappings& mappings, GeneralPath& general)
       : context_(context), flows_(flows), mappings_(mappings), general_(general) {}
 
-  // Takes the packet if it is plain, and says so.
-  bool take(size_t i, uint8_t* network, uint32_t available, Side from, const HopLimits& limits) {
-    if (available < kShortestPlain<Ip>) [[unlikely]] {
-      return false;
+  // Takes those of `which` that are plain and of its family, and returns them.
+  [[gnu::noinline]] Mask gather(Packet* packets, Mask which, HopLimits limits) {
+    constexpr Be16 kType = kTranslates ? ether_type::kIpv4 : ether_type::kIpv6;
+    Mask udp = 0;
+    for (const size_t i : SetBits(which)) {
+      uint8_t* network = packets[i].data + sizeof(EthernetHeader);
+      uint32_t available = packets[i].length - sizeof(EthernetHeader);
+      if (load<Be16>(network - sizeof(Be16)) == ether_type::kVlan) [[unlikely]] {
+        network += sizeof(VlanTag);
+        available -= sizeof(VlanTag);
+      }
+      if (load<Be16>(network - sizeof(Be16)) != kType || !is_plain<Ip>(network, available, limits))
+          [[unlikely]] {
+        which ^= bit(i);
+        continue;
+      }
+      const auto& ip = header_at<IpHeader<Ip>>(network);
+      udp |= Mask{is_udp(ip.protocol)} << i;
+      make_key<kFrom>(ip, batch_.keys[i]);
+      batch_.networks[i] = network;
     }
-    const auto& ip = header_at<IpHeader<Ip>>(network);
-    networks_[i] = network;
-    make_key(ip, from, keys_[i]);
-    return is_plain<Ip>(network, available, from, limits);
+    batch_.packets = packets;
+    batch_.udp = udp;
+    return batch_.plain = which;
   }
 
   // The one batched lookup. Hands off what belongs to other workers, and returns those.
-  Mask look_up(std::span<Packet> burst, Mask plain, Mask inbound) {
+  Mask look_up() {
     hits_ = strays_ = 0;
-    if (plain == 0) return 0;
-    Mask unmapped = 0;
-    Mask foreign = 0;
-    if constexpr (kTranslates) {
-      if (context_.config().nat) unmapped = resolve(burst, plain & inbound, foreign);
-    }
-    if (context_.policy->steering().workers() > 1) {
-      foreign |= hand_off_by_address(burst, plain & ~(foreign | unmapped | pooled_));
-    }
-    const Mask wanted = plain & ~(foreign | unmapped);
-    const Mask found = find(burst.size(), wanted);
+    if (batch_.plain == 0) return 0;
+    const Mask foreign = steer();
+    const Mask wanted = batch_.plain & ~(foreign | batch_.unmapped);
+    const Mask found = find(wanted);
     version_ = flows_.table().version();
-    for (const unsigned i : SetBits(found)) hits_ |= Mask{is_routine(i, burst[i].side)} << i;
-    for (const unsigned i : SetBits(unmapped | (wanted & inbound & ~found))) {
-      strays_ |= Mask{is_stray(i, (unmapped >> i & 1) != 0)} << i;
-    }
-    if (const Mask misses = wanted & ~found & ~strays_) {
-      flows_.prefetch_openings(keys_.data(), hashes_.data(), misses);
+    hits_ = routine_among(found);
+    const Mask misses = batch_.plain & ~(foreign | found);
+    if (misses == 0) return foreign;
+    if constexpr (kInbound) strays_ = find_strays(*context_.policy, batch_, misses);
+    if (const Mask opening = misses & wanted & ~strays_) {
+      flows_.prefetch_openings(batch_.keys.data(), batch_.hashes.data(), opening);
     }
     return foreign;
   }
@@ -64,171 +69,136 @@ class Lane {
 
   // If flows have come or gone since the lookup, looks these up again. Returns whether all of them
   // are still ready.
-  bool confirm(std::span<const Packet> burst, Mask run) {
+  bool confirm(Mask run) {
     if ((run & ready()) == 0 || version_ == flows_.table().version()) return true;
     const Mask before = ready();
+    const Mask found = flows_.table().find_masked(batch_.keys.data(), batch_.hashes.data(),
+                                                  run & hits_, batch_.slots.data());
+    hits_ = (hits_ & ~run) | routine_among(found);
     strays_ &= ~run;
-    for (const unsigned i : SetBits(run & hits_)) {
-      slots_[i] = flows_.table().find(keys_[i], hashes_[i]);
-      if (slots_[i] == kNoSlot || !is_routine(i, burst[i].side)) hits_ &= ~(Mask{1} << i);
-    }
     return ready() == before;
   }
 
   // No packet in a run changes what happens to another flow, so each protocol has its own loop.
-  void serve(std::span<Packet> burst, Mask run) {
+  void serve(Mask run) {
     if ((run & ready()) == 0) return;
-    Mask tcp = 0;
-    for (const unsigned i : SetBits(run & hits_))
-      tcp |= Mask{keys_[i].protocol == Protocol::tcp} << i;
-    forward<Protocol::tcp>(burst, tcp);
-    forward<Protocol::udp>(burst, run & hits_ & ~tcp);
-    for (const unsigned i : SetBits(run & strays_)) {
-      burst[i].egress = Side::inside;
-      conclude(burst[i], DropReason::unsolicited, context_.counters);
+    forward_all<Protocol::tcp>(run & hits_ & ~batch_.udp);
+    forward_all<Protocol::udp>(run & hits_ & batch_.udp);
+    const Mask strays = run & strays_;
+    for (const size_t i : SetBits(strays)) {
+      batch_.packets[i].verdict = Verdict::drop;
+      batch_.packets[i].reason = DropReason::unsolicited;
     }
+    context_.counters[Verdict::drop] += std::popcount(strays);
+    context_.counters[DropReason::unsolicited] += std::popcount(strays);
   }
 
  private:
-  // Puts the inside endpoint in each inbound key. Returns the packets that no one is behind.
-  Mask resolve(std::span<Packet> burst, Mask inbound, Mask& foreign) {
-    const PublicMap& map = context_.public_map();
-    std::array<const PortSpace::Port*, kBurstSize> ports;
-    Mask pooled = 0;
-    Mask unmapped = 0;
-    for (const unsigned i : SetBits(inbound)) {
-      Key& key = keys_[i];
-      const uint16_t port = key.inside_port.value();
-      const Bound bound = map.inbound(key);
-      if (bound.binding == Binding::none) {
-        unmapped |= Mask{1} << i;
-      } else if (bound.binding != Binding::mapping) {
-        key.inside = bound.endpoint.address;
-        key.inside_port = bound.endpoint.port;
-      } else if (mappings_.layout().owns(port)) {
-        ports[i] = &mappings_.pool().space(bound.index, key.protocol)[port];
-        __builtin_prefetch(ports[i]);
-        pooled |= Mask{1} << i;
-      } else {
-        const uint8_t owner = context_.policy->steering().owner_of_port(port);
-        conclude(burst[i], hand_off(burst[i], owner), context_.counters);
-        foreign |= Mask{1} << i;
-      }
-    }
-    for (const unsigned i : SetBits(pooled)) {
-      keys_[i].inside = ports[i]->inside.address;
-      keys_[i].inside_port = ports[i]->inside.port;
-      unmapped |= Mask{ports[i]->use != PortSpace::Use::mapped} << i;
-    }
-    pooled_ = pooled;
-    return unmapped;
-  }
-
-  Mask hand_off_by_address(std::span<Packet> burst, Mask which) {
+  Mask steer() {
     const Steering& steering = context_.policy->steering();
     Mask foreign = 0;
-    for (const unsigned i : SetBits(which)) {
-      burst[i].owner = steering.owner_of(keys_[i].inside, keys_[i].remote);
-      foreign |= Mask{burst[i].owner != context_.worker} << i;
+    if constexpr (kTranslates && kInbound) {
+      if (steering.translates())
+        foreign = resolve_inbound(batch_, context_.public_map(), mappings_);
     }
-    for (const unsigned i : SetBits(foreign))
-      conclude(burst[i], Verdict::hand_off, context_.counters);
+    if (steering.workers() == 1) return 0;
+    for (const size_t i : SetBits(foreign)) {
+      batch_.packets[i].owner = steering.owner_of_port(batch_.keys[i].inside_port.value());
+    }
+    for (const size_t i : SetBits(batch_.plain & ~(foreign | batch_.pooled | batch_.unmapped))) {
+      const uint8_t owner = steering.owner_of(batch_.keys[i].inside, batch_.keys[i].remote);
+      foreign |= Mask{owner != context_.worker} << i;
+      batch_.packets[i].owner = owner;
+    }
+    for (const size_t i : SetBits(foreign)) batch_.packets[i].verdict = Verdict::hand_off;
+    context_.counters[Verdict::hand_off] += std::popcount(foreign);
     return foreign;
   }
 
-  Mask find(size_t count, Mask wanted) {
+  Mask find(Mask wanted) {
     const FlowTable<Ip>& table = flows_.table();
-    if (wanted == cuckoopp::first_n(count)) {
-      table.hash_batch(keys_.data(), count, hashes_.data());
-      return table.find_batch(keys_.data(), hashes_.data(), count, slots_.data());
-    }
-    for (const unsigned i : SetBits(wanted)) hashes_[i] = table.hash(keys_[i]);
-    return table.find_masked(keys_.data(), hashes_.data(), wanted, slots_.data());
+    const auto* keys = batch_.keys.data();
+    const size_t count = std::bit_width(wanted);
+    table.hash_batch(keys, count, batch_.hashes.data());
+    return wanted == cuckoopp::first_n(count)
+               ? table.find_batch(keys, batch_.hashes.data(), count, batch_.slots.data())
+               : table.find_masked(keys, batch_.hashes.data(), wanted, batch_.slots.data());
   }
 
   // A flow exists only for addresses that passed the screen under the rules of its epoch, so a
   // packet that finds one need not be screened for them again.
-  bool is_routine(size_t i, Side from) const {
-    const Flow& flow = flows_.table().value(slots_[i]);
-    bool routine = (flow.epoch == context_.epoch) & !flow.hairpin;
-    if constexpr (kTranslates) {
-      routine &= (from == Side::inside) | (flow.external == inside_end_of(networks_[i], from));
+  Mask routine_among(Mask found) const {
+    const FlowTable<Ip>& table = flows_.table();
+    for (const size_t i : SetBits(found)) {
+      const Flow& flow = table.value(batch_.slots[i]);
+      if (flow.epoch != context_.epoch || flow.hairpin) [[unlikely]]
+        found ^= bit(i);
     }
-    return routine;
-  }
-
-  // Whether the general path would drop this inbound packet, which has no flow, as unsolicited,
-  // and do nothing else.
-  bool is_stray(size_t i, bool unmapped) const {
-    using namespace tcp_flag;
-    const Policy& policy = *context_.policy;
-    const Key& key = keys_[i];
-    const uint8_t* payload = networks_[i] + sizeof(IpHeader<Ip>);
-    const auto& ports = header_at<Ports>(payload);
-    const bool tcp = key.protocol == Protocol::tcp;
-    const uint8_t flags =
-        tcp ? header_at<TcpHeader>(payload).flags & (kSyn | kAck | kFin | kRst) : kSyn;
-    constexpr uint32_t kHarmless =
-        1U << kSyn | 1U << kAck | 1U << (kSyn | kAck) | 1U << (kFin | kAck);
-    if ((kHarmless >> flags & 1) == 0 || ports.source == Be16{} || ports.destination == Be16{} ||
-        !key.remote.is_routable() || policy.config().networks.contains(key.remote)) {
-      return false;
-    }
-    Bound bound;
-    if (kTranslates && policy.config().nat) {
-      if constexpr (kTranslates) {
-        if (policy.public_map().find(key.remote) != nullptr) return false;
-      }
-      if (unmapped) return true;
-      // Whom address-dependent filtering knows can change in the middle of a run.
-      if ((pooled_ >> i & 1) == 0 || policy.config().nat->filtering == Filtering::address) {
-        return false;
-      }
-      bound.binding = Binding::mapping;
-    } else if (!key.inside.is_routable() || !policy.config().networks.contains(key.inside) ||
-               policy.is_own(Side::inside, key.inside) ||
-               policy.is_own(Side::outside, key.inside)) {
-      return false;
-    }
-    if (flags != kSyn) return true;
-    const Admission admission = flows_.admission_for(key, Side::outside, bound);
-    return admission.action == Action::drop && admission.rule == kNoRule;
+    return found;
   }
 
   template <Protocol kProtocol>
-  void forward(std::span<Packet> burst, Mask which) {
+  void forward_all(Mask which) {
+    while ((which = forward_some<kProtocol>(which)) != 0) {
+      general_.handle(batch_.packets[std::countr_zero(which)]);
+      which &= which - 1;
+    }
+  }
+
+  // Stops at a packet that needs the general path, and returns it and those after it.
+  template <Protocol kProtocol>
+  [[gnu::noinline, gnu::flatten]] Mask forward_some(const Mask which) {
     FlowTable<Ip>& table = flows_.table();
     const uint16_t lifetime = context_.lifetimes.of(kProtocol, TcpPhase::established);
     const uint8_t hops = context_.policy->is_router() ? 1 : 0;
-    uint64_t forwarded = 0;
-    for (const unsigned i : SetBits(which)) {
-      Packet& packet = burst[i];
-      const Side from = packet.side;
-      uint8_t* network = networks_[i];
-      auto& ip = header_at<IpHeader<Ip>>(network);
-      Flow& flow = table.value(slots_[i]);
-      if constexpr (kProtocol == Protocol::tcp) {
-        const Segment segment =
-            segment_of(header_at<TcpHeader>(network + sizeof ip), payload_length(ip));
-        if (!track_established(flow.tcp, from, segment)) [[unlikely]] {
-          general_.handle(packet);
-          continue;
-        }
-      } else if (!flow.answered && from != flow.opener) [[unlikely]] {
-        table.set_answered(flow, true);
-      }
-      table.refresh(slots_[i], lifetime);
-      if constexpr (kTranslates) {
-        rewrite_plain<kProtocol>(network, from,
-                                 from == Side::inside ? flow.external : inside_of(keys_[i]), hops);
+    Mask rest = which;
+    for (; rest != 0; rest &= rest - 1) {
+      const size_t i = std::countr_zero(rest);
+      uint8_t* network = batch_.networks[i];
+      const Slot slot = batch_.slots[i];
+      Flow& flow = table.value(slot);
+      if (!follow<kProtocol>(table, flow, network)) [[unlikely]]
+        break;
+      table.refresh(slot, lifetime);
+      if constexpr (!kTranslates) {
+        header_at<Ipv6Header>(network).hop_limit -= hops;
+      } else if constexpr (kInbound) {
+        const FlowKey<Ip>& key = batch_.keys[i];
+        rewrite_plain<kProtocol, End::destination>(network, key.inside, key.inside_port, hops);
       } else {
-        ip.hop_limit -= hops;
+        rewrite_plain<kProtocol, End::source>(network, flow.external.address, flow.external.port,
+                                              hops);
       }
+      Packet& packet = batch_.packets[i];
       packet.verdict = Verdict::forward;
-      packet.egress = opposite(from);
-      ++forwarded;
+      packet.reason = DropReason::none;
+      packet.egress = opposite(kFrom);
     }
-    context_.counters[Verdict::forward] += forwarded;
+    context_.counters[Verdict::forward] += std::popcount(which ^ rest);
+    return rest;
+  }
+
+  // Checks a packet against its flow, and notes it there. If it returns false it changed nothing.
+  template <Protocol kProtocol>
+  static bool follow(FlowTable<Ip>& table, Flow& flow, const uint8_t* network) {
+    const auto& ip = header_at<IpHeader<Ip>>(network);
+    const uint8_t* payload = network + sizeof ip;
+    const uint32_t size = ip_length(ip) - sizeof ip;
+    if (!has_sound<kProtocol>(payload, size)) return false;
+    if constexpr (kTranslates && kInbound) {
+      if (flow.external.address != ip.destination ||
+          flow.external.port != header_at<Ports>(payload).destination) {
+        return false;
+      }
+    }
+    if constexpr (kProtocol == Protocol::tcp) {
+      const auto& tcp = header_at<TcpHeader>(payload);
+      return is_plain_ack(tcp) && track_established(flow.tcp, kFrom, plain_ack_of(tcp, size));
+    } else {
+      if (!flow.answered && flow.opener != kFrom) [[unlikely]]
+        table.set_answered(flow, true);
+      return true;
+    }
   }
 
   Context& context_;
@@ -238,11 +208,7 @@ class Lane {
   uint32_t version_ = 0;  // of the table, at the lookup
   Mask hits_ = 0;
   Mask strays_ = 0;
-  Mask pooled_ = 0;  // inbound, for a port of the pool
-  alignas(64) std::array<Key, kBurstSize> keys_{};
-  std::array<uint8_t*, kBurstSize> networks_{};
-  std::array<cuckoopp::Hash, kBurstSize> hashes_{};
-  std::array<Slot, kBurstSize> slots_{};
+  PlainBatch<Ip> batch_;
 };
 
 }  // namespace cuckoowall

@@ -82,7 +82,8 @@ struct Pipeline::Parts {
   FlowPath<Ipv6> path_v6{context, flows_v6, mappings, replier};
   FragmentPath fragments{context, path_v4, path_v6, held, tables, static_cast<uint16_t>(random())};
   GeneralPath general{context, path_v4, path_v6, fragments, held};
-  BurstPath bursts{context, flows_v4, flows_v6, mappings, general};
+  BurstPath<Side::inside> outbound{context, flows_v4, flows_v6, mappings, general};
+  BurstPath<Side::outside> inbound{context, flows_v4, flows_v6, mappings, general};
 };
 
 class Pipeline::Reload {
@@ -119,8 +120,12 @@ void Pipeline::process(std::span<Packet> burst, Time now) {
   if (now > parts.context.now) parts.advance(now);
   if (parts.batching == Batching::off) [[unlikely]] {
     for (Packet& packet : burst) parts.general.handle(packet);
-  } else if (!burst.empty()) {
-    parts.bursts.process(burst);
+  } else {
+    // A queue's burst is all from one side. Hand-offs and replays may mix the two.
+    for (std::span<Packet> rest = burst; !rest.empty();) {
+      rest = rest.subspan(rest.front().side == Side::inside ? parts.outbound.process(rest)
+                                                            : parts.inbound.process(rest));
+    }
   }
   const EventSink* events = parts.context.events;
   if (is_rechecking() && (events == nullptr || !events->is_congested())) {

@@ -39,7 +39,7 @@ void Router::move_to(const LinkPlan& plan) {
   plan_ = &plan;
 }
 
-bool Router::admits_unusual(const Packet& packet) const {
+bool Router::admits(const Packet& packet) const {
   // The pipeline has a better name for a frame this short.
   if (packet.length < sizeof(EthernetHeader) + sizeof(VlanTag)) return true;
   const Interface& interface = plan_->interfaces[packet.side];

@@ -1,9 +1,10 @@
 #pragma once
 
-#include <cstring>
+#include <span>
 
 #include "app/link/announcer.h"
 #include "app/link/ethernet.h"
+#include "app/link/express.h"
 #include "app/link/neighbours.h"
 
 namespace cuckoowall {
@@ -18,14 +19,28 @@ class Router {
   void move_to(const LinkPlan& plan);
 
   // Whether a frame is for this box's MAC address and VLAN.
-  bool admits(const Packet& packet) const {
-    const Interface& interface = plan_->interfaces[packet.side];
-    const auto& header = header_at<EthernetHeader>(packet.data);
-    const bool plain = packet.length >= sizeof header && !interface.vlan &&
-                       std::memcmp(&header.destination, &interface.mac, sizeof(Mac)) == 0 &&
-                       (header.type == ether_type::kIpv4 || header.type == ether_type::kIpv6);
-    return plain || admits_unusual(packet);
+  bool admits(const Packet& packet) const;
+
+  // How many of these packets from one side, in a row from the first, it plainly admits.
+  size_t count_admitted(std::span<const Packet> packets) const {
+    const Interface& interface = plan_->interfaces[packets.front().side];
+    if (interface.vlan) return 0;
+    const auto front = load<uint32_t>(interface.mac.data());
+    const auto back = load<uint16_t>(interface.mac.data() + sizeof front);
+    size_t count = 0;
+    for (const Packet& packet : packets) {
+      if (packet.length < sizeof(EthernetHeader) || load<uint32_t>(packet.data) != front ||
+          load<uint16_t>(packet.data + sizeof front) != back) {
+        break;
+      }
+      const Be16 type = header_at<EthernetHeader>(packet.data).type;
+      if (type != ether_type::kIpv4 && type != ether_type::kIpv6) break;
+      ++count;
+    }
+    return count;
   }
+
+  Express express(Side egress) { return {plan_->interfaces[egress], neighbours_[egress]}; }
 
   // Addresses a forwarded packet to its next hop, if that is known. Otherwise `route` must follow.
   bool try_route(Packet& packet) {
@@ -63,7 +78,6 @@ class Router {
     return neighbours_[side].find_fresh(plan_->interfaces[side].routes<Ip>().next_hop(destination));
   }
 
-  bool admits_unusual(const Packet& packet) const;
   DropReason consume_arp(Side side, const ArpPacket& arp);
   DropReason consume_discovery(const Packet& packet, const View& view);
   void report_groups(Side side);

@@ -100,11 +100,18 @@ size_t Worker::receive(Side side) {
   const size_t count = wires_[side]->receive(frames);
   if (count == 0) return 0;
   stats_.received[side] += count;
+  // Copied and then filled in: built in one go, a Packet stalls on its way through the stack.
+  static constexpr Packet kBlank;
   for (size_t i = 0; i < count; ++i) {
     rte_mbuf* const frame = frames[i];
-    uint8_t* const data = rte_pktmbuf_mtod(frame, uint8_t*);
-    __builtin_prefetch(data, 1);
-    burst_[i] = {data, frame, frame->data_len, frame->pkt_len, side};
+    Packet& packet = burst_[i];
+    packet = kBlank;
+    packet.data = rte_pktmbuf_mtod(frame, uint8_t*);
+    packet.handle = frame;
+    packet.length = frame->data_len;
+    packet.wire_length = frame->pkt_len;
+    packet.side = side;
+    __builtin_prefetch(packet.data, 1);
   }
   process({burst_.data(), router_ ? keep_admitted(count) : count});
   return count;
@@ -112,8 +119,7 @@ size_t Worker::receive(Side side) {
 
 // Drops the packets of the burst that are for another host or VLAN, and closes the gaps.
 size_t Worker::keep_admitted(size_t count) {
-  size_t kept = 0;
-  while (kept < count && router_->admits(burst_[kept])) ++kept;
+  size_t kept = router_->count_admitted({burst_.data(), count});
   for (Packet& packet : std::span(burst_).first(count).subspan(kept)) {
     if (router_->admits(packet)) {
       burst_[kept++] = packet;
@@ -148,15 +154,47 @@ void Worker::process(std::span<Packet> burst) {
   flush();
 }
 
+// Forwards or discards packets for as long as that needs nothing more than `address`. Returns how
+// many it took.
+size_t Worker::dispatch_plainly(std::span<Packet> packets, Side egress, auto address) {
+  Batch<rte_mbuf*>& outgoing = outgoing_[egress];
+  const uint32_t limit = plain_limit_[egress];
+  rte_mbuf** sent = outgoing.items.data() + outgoing.size;
+  rte_mbuf** dropped = discarded_.items.data() + discarded_.size;
+  const size_t room = kBurstSize - std::max(outgoing.size, discarded_.size);
+  Packet* packet = packets.data();
+  for (const Packet* end = packet + std::min(packets.size(), room); packet != end; ++packet) {
+    auto* const frame = static_cast<rte_mbuf*>(packet->handle);
+    if (packet->verdict == Verdict::drop) {
+      *dropped++ = frame;
+    } else if (packet->verdict == Verdict::forward && packet->egress == egress &&
+               packet->wire_length <= limit && address(*packet)) [[likely]] {
+      *sent++ = frame;
+    } else {
+      break;
+    }
+  }
+  outgoing.size = sent - outgoing.items.data();
+  discarded_.size = dropped - discarded_.items.data();
+  return packet - packets.data();
+}
+
 void Worker::dispatch(std::span<Packet> packets) {
-  for (Packet& packet : packets) {
+  while (!packets.empty()) {
+    const Side egress = opposite(packets.front().side);
+    packets =
+        packets.subspan(router_ ? dispatch_plainly(packets, egress, router_->express(egress))
+                                : dispatch_plainly(packets, egress, [](auto&) { return true; }));
+    if (packets.empty()) return;
+    Packet& packet = packets.front();
     if (packet.verdict != Verdict::forward) {
       divert(packet);
-    } else if (!router_ || router_->try_route(packet)) [[likely]] {
+    } else if (!router_ || router_->try_route(packet)) {
       forward(packet);
     } else {
       router_->route(packet);
     }
+    packets = packets.subspan(1);
   }
 }
 

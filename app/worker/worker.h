@@ -74,6 +74,7 @@ class alignas(64) Worker final : private LinkOutput {
   size_t keep_admitted(size_t count);
   size_t take_over();
   void process(std::span<Packet> burst);
+  size_t dispatch_plainly(std::span<Packet> packets, Side egress, auto address);
   void dispatch(std::span<Packet> packets);
   void divert(Packet& packet);
   void collect_extras();

@@ -41,7 +41,7 @@ class Sum {
   Be16 checksum() const { return {static_cast<uint16_t>(~folded())}; }
 
   // Whether the summed bytes held their right checksum.
-  bool is_valid() const { return folded() == 0xffff; }
+  bool is_valid() const { return total_ % 0xffff == 0 && total_ != 0; }
 
   // What `checksum` becomes after the noted changes. A wrong one stays wrong by the same amount.
   Be16 update(Be16 checksum) const {

@@ -26,7 +26,7 @@ class Mappings {
 
   static size_t bytes_for(const Policy& policy, size_t limit);
   size_t size() const { return table_.size(); }
-  size_t capacity() const { return pool_.size() * Pool::kProtocols * layout_.size(); }
+  size_t capacity() const { return pool_.size() * Pool::kProtocols * layout_.slots(); }
 
   const PortLayout& layout() const { return layout_; }
   const Pool& pool() const { return pool_; }
@@ -45,7 +45,9 @@ class Mappings {
   // Fetches what `acquire` will touch, in stages.
   cuckoopp::Hash hash(const Key& key) const { return table_.hash(inside_key(key)); }
   [[gnu::always_inline]] void prefetch(cuckoopp::Hash hash) const { table_.prefetch(hash); }
-  [[gnu::always_inline]] void prefetch_for_insert(cuckoopp::Hash hash) const { table_.prefetch_for_insert(hash); }
+  [[gnu::always_inline]] void prefetch_for_insert(cuckoopp::Hash hash) const {
+    table_.prefetch_for_insert(hash);
+  }
   void prefetch_port(const Key& key, const Host& host) const;
 
   // Makes `flow` hold the mapping of its inside endpoint, which is made if there is none.

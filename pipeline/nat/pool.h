@@ -36,10 +36,14 @@ class Pool {
   size_t size() const { return addresses_.size(); }
 
   PortSpace space(uint32_t index, Protocol protocol) const {
-    Head& head = *addresses_[index];
     const size_t kind = protocol == Protocol::icmp ? 2 : protocol == Protocol::udp;
-    auto* ports = reinterpret_cast<PortSpace::Port*>(&head + 1);
-    return {*layout_, head.supplies[kind], ports + kind * layout_->slots()};
+    return {*layout_, addresses_[index]->supplies[kind], ports(index, kind)};
+  }
+
+  // `kind` is 0 for TCP, 1 for UDP and 2 for ICMP.
+  PortSpace::Port* ports(uint32_t index, size_t kind) const {
+    return reinterpret_cast<PortSpace::Port*>(addresses_[index].get() + 1) +
+           kind * layout_->slots();
   }
 
   Load& load(uint32_t index) const { return addresses_[index]->load; }

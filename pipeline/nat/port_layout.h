@@ -15,26 +15,28 @@ class PortLayout {
  public:
   PortLayout(const Steering& steering, PortRange range, uint32_t worker, std::mt19937_64& random);
 
-  bool owns(uint16_t port) const { return range_.contains(port) && base_of(port) != kNotOwned; }
+  bool owns(uint16_t port) const {
+    return range_.contains(port) && skipped_before(port) != kNotOwned;
+  }
 
   // An owned port's position in an array of `slots()`, which has no room for other workers' ports.
-  uint32_t slot_of(uint16_t port) const { return base_of(port) + (port & ((1U << shift_) - 1)); }
+  uint32_t slot_of(uint16_t port) const { return port - skipped_before(port); }
   uint32_t slots() const { return slots_; }
-
-  size_t size() const { return shuffled_[0].size() + shuffled_[1].size(); }
 
   // The even or odd ports, in a secret order.
   std::span<const uint16_t> shuffled(unsigned parity) const { return shuffled_[parity]; }
 
  private:
-  static constexpr uint32_t kNotOwned = ~0U;
+  static constexpr int32_t kNotOwned = -1;
 
-  uint32_t base_of(uint16_t port) const { return bases_[(port >> shift_) % Steering::kSlices]; }
+  int32_t skipped_before(uint16_t port) const {
+    return skipped_[(port >> shift_) % Steering::kSlices];
+  }
 
   PortRange range_;
   unsigned shift_;
   uint32_t slots_ = 0;
-  std::array<uint32_t, Steering::kSlices> bases_{};
+  std::array<int32_t, Steering::kSlices> skipped_{};  // for each slice, the lower ports not owned
   std::array<std::vector<uint16_t>, 2> shuffled_;
 };
 

@@ -13,7 +13,10 @@ Be16 corresponding_port(Be16 port, PortRange from, PortRange to) {
 
 PublicMap::PublicMap(const Config& config) : config_(config) {
   const size_t pooled = config.nat ? config.nat->pool.size() : 0;
-  entries_.resize(std::bit_ceil(4 * (pooled + config.forwards.size() + config.statics.size()) + 1));
+  const size_t most = pooled + config.forwards.size() + config.statics.size();
+  const size_t homes = std::bit_ceil(4 * most + 2);
+  shift_ = 32 - std::countr_zero(homes);
+  entries_.resize(homes + most);
   for (uint32_t index = 0; index < pooled; ++index) add(config.nat->pool[index]).pool_index = index;
 
   std::vector<EndpointIndex::Item> hosts;
@@ -42,9 +45,7 @@ PublicMap::PublicMap(const Config& config) : config_(config) {
 
 PublicMap::Entry& PublicMap::add(Ipv4 address) {
   size_t at = home_of(address);
-  while (entries_[at].address != Ipv4{} && entries_[at].address != address) {
-    at = (at + 1) % entries_.size();
-  }
+  while (entries_[at].address != Ipv4{} && entries_[at].address != address) ++at;
   entries_[at].address = address;
   return entries_[at];
 }

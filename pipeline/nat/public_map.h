@@ -40,10 +40,16 @@ class PublicMap {
   explicit PublicMap(const Config& config);
 
   const Entry* find(Ipv4 address) const {
-    for (size_t at = home_of(address);; at = (at + 1) & (entries_.size() - 1)) {
-      if (entries_[at].address.bits.raw == 0) return nullptr;
-      if (entries_[at].address == address) return &entries_[at];
+    const Entry* entry = &entries_[home_of(address)];
+    for (; entry->address != Ipv4{}; ++entry) {
+      if (entry->address == address) return entry;
     }
+    return nullptr;
+  }
+
+  // Whether this port can only be a mapping's, by a test that errs towards false.
+  static bool is_only_pooled(const Entry& entry, uint16_t port) {
+    return entry.pool_index != kNotPooled && !may_be_forwarded(entry, port);
   }
 
   static bool may_be_forwarded(const Entry& entry, uint16_t port) {
@@ -65,13 +71,13 @@ class PublicMap {
  private:
   static constexpr uint16_t kBlock = 2048;
 
-  size_t home_of(Ipv4 address) const {
-    return (address.number() * uint64_t{0x9e3779b97f4a7c15} >> 32) & (entries_.size() - 1);
-  }
+  // Fibonacci hashing, under which consecutive addresses do not collide.
+  size_t home_of(Ipv4 address) const { return address.number() * 0x9e3779b9U >> shift_; }
   Entry& add(Ipv4 address);
 
   const Config& config_;
-  std::vector<Entry> entries_;  // open addressing, at most a quarter full
+  unsigned shift_ = 0;
+  std::vector<Entry> entries_;  // linear probing, at most a quarter full, with room to run over
   EndpointIndex by_external_;
   EndpointIndex by_internal_;
   EndpointIndex static_by_host_;

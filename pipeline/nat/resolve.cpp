@@ -1,0 +1,53 @@
+#include "pipeline/nat/resolve.h"
+
+#include "pipeline/plain_packet.h"
+
+namespace cuckoowall {
+
+Mask resolve_inbound(PlainBatch<Ipv4>& batch, const PublicMap& map, const Mappings& mappings) {
+  const PortLayout& layout = mappings.layout();
+  std::array<const PortSpace::Port*, kBurstSize> ports;
+  Mask pooled = batch.plain;
+  Mask unmapped = 0;
+  Mask foreign = 0;
+  for (const size_t i : SetBits(batch.plain)) {
+    const FlowKey<Ipv4>& key = batch.keys[i];
+    const uint16_t port = key.inside_port.value();
+    const PublicMap::Entry* entry = map.find(key.inside);
+    if (entry != nullptr && PublicMap::is_only_pooled(*entry, port) && layout.owns(port))
+        [[likely]] {
+      ports[i] =
+          mappings.pool().ports(entry->pool_index, is_udp(key.protocol)) + layout.slot_of(port);
+    } else {
+      pooled ^= bit(i);
+    }
+  }
+  for (const size_t i : SetBits(batch.plain & ~pooled)) {
+    FlowKey<Ipv4>& key = batch.keys[i];
+    const uint16_t port = key.inside_port.value();
+    const Bound bound = map.inbound(key);
+    if (bound.binding == Binding::none) {
+      unmapped |= bit(i);
+    } else if (bound.binding != Binding::mapping) {
+      key.inside = bound.endpoint.address;
+      key.inside_port = bound.endpoint.port;
+    } else if (layout.owns(port)) {
+      ports[i] = &mappings.pool().space(bound.index, key.protocol)[port];
+      pooled |= bit(i);
+    } else {
+      foreign |= bit(i);
+    }
+  }
+  // Nothing here depends on what is read, so the reads overlap without being prefetched.
+  for (const size_t i : SetBits(pooled)) {
+    const PortSpace::Port port = *ports[i];
+    batch.keys[i].inside = port.inside.address;
+    batch.keys[i].inside_port = port.inside.port;
+    unmapped |= Mask{port.use != PortSpace::Use::mapped} << i;
+  }
+  batch.pooled = pooled;
+  batch.unmapped = unmapped;
+  return foreign;
+}
+
+}  // namespace cuckoowall
