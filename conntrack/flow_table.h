@@ -20,8 +20,9 @@ class FlowTable : private cuckoopp::TimedTable<FlowKey<Ip>, Flow> {
   static constexpr size_t bytes_for(size_t limit) { return bytes_for_entries<Table>(limit); }
 
   using Table::bucket_count;
+  using Table::compare_keys;
+  using Table::fetch_buckets;
   using Table::find;
-  using Table::find_batch;
   using Table::find_masked;
   using Table::hash;
   using Table::hash_batch;
@@ -30,6 +31,8 @@ class FlowTable : private cuckoopp::TimedTable<FlowKey<Ip>, Flow> {
   using Table::refresh;
   using Table::remaining;
   using Table::scan;
+  using Table::search_primaries;
+  using Table::search_secondaries;
   using Table::size;
   using Table::value;
 

@@ -2,44 +2,71 @@
 
 namespace cuckoowall {
 
-template <Side kFrom>
-size_t BurstPath<kFrom>::process(std::span<Packet> burst) {
+BurstPath::BurstPath(Context& context, Flows<Ipv4>& v4, Flows<Ipv6>& v6, const Mappings& mappings,
+                     GeneralPath& general)
+    : context_(context),
+      general_(general),
+      bursts_(kStages, {{context, v4, mappings, general}, {context, v6, mappings, general}}) {}
+
+void BurstPath::process(std::span<Packet> packets) {
+  for (size_t step = 0, started = 0;
+       !packets.empty() || (started != 0 && step < started + kStages - 1); ++step) {
+    const auto at_stage = [&](size_t stage) {
+      return step - stage < started ? &bursts_[(step - stage) % kStages] : nullptr;
+    };
+    if (!packets.empty()) packets = packets.subspan(start(bursts_[started++ % kStages], packets));
+    if (Burst* burst = at_stage(1)) {
+      burst->v4.fetch_buckets();
+      burst->v6.fetch_buckets();
+    }
+    if (Burst* burst = at_stage(2)) {
+      burst->v4.search_primaries();
+      burst->v6.search_primaries();
+    }
+    if (Burst* burst = at_stage(3)) {
+      burst->v4.search_secondaries();
+      burst->v6.search_secondaries();
+    }
+    if (Burst* burst = at_stage(4)) settle(*burst);
+  }
+}
+
+// Returns how many of the packets make up the burst.
+size_t BurstPath::start(Burst& burst, std::span<Packet> packets) {
+  const Side from = packets.front().side;
+  const size_t most = std::min(packets.size(), kBurstSize);
   size_t count = 0;
   Mask odd = 0;
-  for (; count < burst.size() && burst[count].side == kFrom; ++count) {
-    const Packet& packet = burst[count];
+  for (; count < most && packets[count].side == from; ++count) {
+    const Packet& packet = packets[count];
     if (packet.length < sizeof(EthernetHeader) + sizeof(VlanTag) || packet.hairpin) [[unlikely]] {
       odd |= bit(count);
     }
   }
   HopLimits limits;
-  if (context_.policy->is_router()) limits = {2, context_.config().sides[opposite(kFrom)].mtu};
-  const Mask all = cuckoopp::first_n(count);
-  const Mask plain_v4 = v4_.gather(burst.data(), all & ~odd, limits);
-  v6_.gather(burst.data(), all & ~(odd | plain_v4), limits);
-  const Mask foreign = v4_.look_up() | v6_.look_up();
-  settle(burst.data(), all & ~foreign);
+  if (context_.policy->is_router()) limits = {2, context_.config().sides[opposite(from)].mtu};
+  burst.packets = packets.first(count);
+  const Mask usual = cuckoopp::first_n(count) & ~odd;
+  burst.v6.start(packets.data(), usual & ~burst.v4.start(packets.data(), usual, limits), limits);
   return count;
 }
 
 // A packet for the general path may open or end flows, so those before it are served first.
-template <Side kFrom>
-void BurstPath<kFrom>::settle(Packet* packets, Mask rest) {
-  while (rest != 0) {
-    const Mask others = rest & ~(v4_.ready() | v6_.ready());
+void BurstPath::settle(Burst& burst) {
+  auto& [v4, v6, packets] = burst;
+  const Mask foreign = v4.finish_lookup() | v6.finish_lookup();
+  for (Mask rest = cuckoopp::first_n(packets.size()) & ~foreign; rest != 0;) {
+    const Mask others = rest & ~(v4.ready() | v6.ready());
     const Mask next_other = others & -others;
     const Mask run = rest & (next_other - 1);
     if (run != 0) {
-      if (!v4_.confirm(run) || !v6_.confirm(run)) continue;
-      v4_.serve(run);
-      v6_.serve(run);
+      if (!v4.confirm(run) || !v6.confirm(run)) continue;
+      v4.serve(run);
+      v6.serve(run);
     }
     if (next_other != 0) general_.handle(packets[std::countr_zero(next_other)]);
     rest &= ~(run | next_other);
   }
 }
-
-template class BurstPath<Side::inside>;
-template class BurstPath<Side::outside>;
 
 }  // namespace cuckoowall

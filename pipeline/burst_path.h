@@ -1,34 +1,43 @@
 #pragma once
 
 #include <span>
+#include <vector>
 
 #include "pipeline/lane.h"
 
 namespace cuckoowall {
 
-// Takes a burst from one side through one batched lookup for each family. It settles the plain
-// packets that belong to a flow or answer nothing, and gives the rest to the general path. The
-// verdicts are those that the general path would give to each packet in turn.
-template <Side kFrom>
+// Cuts packets into bursts of up to 32 from one side, and takes each through one batched lookup
+// for each family. It settles the plain packets that belong to a flow or answer nothing, and gives
+// the rest to the general path. The verdicts are those that the general path would give to each
+// packet in turn.
+//
+// Each burst runs one stage behind the one before it, so one's work fills another's wait:
+//
+//   burst 1   start   buckets   primaries   secondaries   settle
+//   burst 2           start     buckets     primaries     secondaries   settle
 class BurstPath {
  public:
   BurstPath(Context& context, Flows<Ipv4>& v4, Flows<Ipv6>& v6, const Mappings& mappings,
-            GeneralPath& general)
-      : context_(context),
-        general_(general),
-        v4_(context, v4, mappings, general),
-        v6_(context, v6, mappings, general) {}
+            GeneralPath& general);
 
-  // Stops before the first packet from the other side, and returns how many it took.
-  size_t process(std::span<Packet> burst);
+  void process(std::span<Packet> packets);
 
  private:
-  void settle(Packet* packets, Mask rest);
+  static constexpr size_t kStages = 5;
+
+  struct Burst {
+    Lane<Ipv4> v4;
+    Lane<Ipv6> v6;
+    std::span<Packet> packets;
+  };
+
+  size_t start(Burst& burst, std::span<Packet> packets);
+  void settle(Burst& burst);
 
   Context& context_;
   GeneralPath& general_;
-  Lane<Ipv4, kFrom> v4_;
-  Lane<Ipv6, kFrom> v6_;
+  std::vector<Burst> bursts_;  // one for each stage
 };
 
 }  // namespace cuckoowall

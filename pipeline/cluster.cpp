@@ -62,7 +62,7 @@ void Cluster::process(std::span<Packet> packets, Time now, Output& output) {
     if (owner != worker || parsed.view.is_fragment()) flush();
     worker = owner;
     burst = {&packet - burst.size(), burst.size() + 1};
-    if (burst.size() == kBurstSize || parsed.view.is_fragment()) flush();
+    if (burst.size() == kMaxPackets || parsed.view.is_fragment()) flush();
   }
   flush();
 }

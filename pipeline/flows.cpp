@@ -135,6 +135,7 @@ bool Flows<Ip>::is_at_limit(const Host& host) const {
 template <class Ip>
 DropReason Flows<Ip>::insert(const Key& key, cuckoopp::Hash hash, Flow& flow, uint16_t lifetime) {
   flow.epoch = context_.epoch;
+  hairpins_ += flow.hairpin;
   if constexpr (kTranslates) mappings_.add_peer(key, flow);
   if (table_.insert(key, hash, flow, lifetime, on_end()) != kNoSlot) return DropReason::none;
   give_back(key, flow);
@@ -143,6 +144,7 @@ DropReason Flows<Ip>::insert(const Key& key, cuckoopp::Hash hash, Flow& flow, ui
 
 template <class Ip>
 void Flows<Ip>::give_back(const Key& key, const Flow& flow) {
+  hairpins_ -= flow.hairpin;
   unchecked_ -= flow.epoch != context_.epoch;
   if (flow.opener == Side::outside && !flow.holds_mapping) return;
   hosts_.update(key.inside, [&](Host& host) {

@@ -30,6 +30,8 @@ class Flows {
   const FlowTable<Ip>& table() const { return table_; }
   const Hosts<Ip>& hosts() const { return hosts_; }
 
+  bool has_hairpins() const { return hairpins_ != 0; }
+
   // A flow that the rules in force allow. One that they no longer do is ended on the spot.
   Slot find(const Key& key, cuckoopp::Hash hash);
 
@@ -72,6 +74,7 @@ class Flows {
   Mappings& mappings_;
   FlowTable<Ip> table_;
   Hosts<Ip> hosts_;
+  size_t hairpins_ = 0;
   size_t unchecked_ = 0;  // flows with an old epoch
   cuckoopp::Cursor recheck_cursor_;
   Doomed doomed_;

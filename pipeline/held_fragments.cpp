@@ -4,7 +4,7 @@ namespace cuckoowall {
 
 HeldFragments::HeldFragments(Context& context, size_t capacity)
     : context_(context), ring_(capacity) {
-  released_.reserve(capacity + kBurstSize);
+  released_.reserve(capacity + kMaxPackets);
 }
 
 Outcome HeldFragments::hold(const Packet& packet, const DatagramKey& key) {

@@ -82,8 +82,7 @@ struct Pipeline::Parts {
   FlowPath<Ipv6> path_v6{context, flows_v6, mappings, replier};
   FragmentPath fragments{context, path_v4, path_v6, held, tables, static_cast<uint16_t>(random())};
   GeneralPath general{context, path_v4, path_v6, fragments, held};
-  BurstPath<Side::inside> outbound{context, flows_v4, flows_v6, mappings, general};
-  BurstPath<Side::outside> inbound{context, flows_v4, flows_v6, mappings, general};
+  BurstPath bursts{context, flows_v4, flows_v6, mappings, general};
 };
 
 class Pipeline::Reload {
@@ -121,11 +120,7 @@ void Pipeline::process(std::span<Packet> burst, Time now) {
   if (parts.batching == Batching::off) [[unlikely]] {
     for (Packet& packet : burst) parts.general.handle(packet);
   } else {
-    // A queue's burst is all from one side. Hand-offs and replays may mix the two.
-    for (std::span<Packet> rest = burst; !rest.empty();) {
-      rest = rest.subspan(rest.front().side == Side::inside ? parts.outbound.process(rest)
-                                                            : parts.inbound.process(rest));
-    }
+    parts.bursts.process(burst);
   }
   const EventSink* events = parts.context.events;
   if (is_rechecking() && (events == nullptr || !events->is_congested())) {

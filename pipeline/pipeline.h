@@ -42,7 +42,7 @@ class Pipeline {
   // The memory that the pipelines of all workers take together, when full.
   static uint64_t bytes_needed(const Policy& policy);
 
-  // Gives each of up to kBurstSize packets, from either side, the verdict that it would get if
+  // Gives each of up to kMaxPackets packets, from either side, the verdict that it would get if
   // they came one at a time. An empty burst just moves the clock, which must happen often for
   // flows to be reclaimed in small steps. A time earlier than the last counts as the last.
   //

@@ -40,7 +40,7 @@ class Replier {
   RateLimit expiries_{std::chrono::milliseconds(10), 50};
   RateLimit oversizes_{std::chrono::milliseconds(1), 100};
   size_t count_ = 0;
-  std::array<Reply, kBurstSize> replies_;
+  std::array<Reply, kMaxPackets> replies_;
 };
 
 }  // namespace cuckoowall

@@ -75,7 +75,7 @@ std::chrono::nanoseconds Station::poll_round(const Run& run, Time from,
     if (run.between_polls) run.between_polls(worker_);
     const size_t count = worker_.poll(now);
     const auto ended = Stopwatch::now();
-    timing.bursts.push_back(static_cast<float>((ended - last).count()) * kBurstSize / count);
+    timing.bursts.push_back(static_cast<float>((ended - last).count()));
     last = ended;
     done += count;
   }

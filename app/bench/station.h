@@ -24,7 +24,7 @@ struct Timing {
   uint64_t packets = 0;
   uint64_t missing = 0;       // that should have come out. Negative where hand-offs come out
   double nanoseconds = 0;     // a packet
-  std::vector<float> bursts;  // each poll's nanoseconds for 32 packets
+  std::vector<float> bursts;  // each poll's nanoseconds: how long its bursts took from RX to TX
 };
 
 // Where workers that hand packets to each other wait for all to be ready.

@@ -132,7 +132,7 @@ class Tracer::Hook final : public BurstHook {
   const Pipeline* pipeline_ = nullptr;
   std::vector<Tap*> taps_;
   Time now_{};
-  std::array<Glance, kBurstSize> arrivals_;
+  std::array<Glance, kMaxPackets> arrivals_;
 };
 
 Tracer::Tracer(Workers& workers) : workers_(workers) {

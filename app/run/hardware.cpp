@@ -26,7 +26,8 @@ constexpr uint32_t kPoolCache = 256;  // DPDK lets it grow by half
 
 // All that one worker can hold. With this many, no flood can leave an RX queue without buffers.
 constexpr uint32_t kWorkerBuffers = Inbox::kDefaultCapacity + Pipeline::kMaxHeld +
-                                    2 * Neighbours::kMaxHeld + 2 * kPoolCache + 4 * kBurstSize;
+                                    2 * Neighbours::kMaxHeld + 2 * kPoolCache + kMaxPackets +
+                                    4 * kBurstSize;
 
 // A bridge leaves the size of frames alone. So both its devices must carry the larger MTU, or
 // whatever the kernel's interfaces have been set up for.

@@ -39,10 +39,13 @@ Worker::~Worker() = default;
 
 size_t Worker::poll(Time now) {
   set_clock(now);
-  size_t count = receive(Side::inside);
-  count += receive(Side::outside);
+  // Inbound first: it seldom opens flows, which would make later bursts look theirs up again.
+  size_t kept = 0;
+  size_t count = receive(Side::outside, kept);
+  count += receive(Side::inside, kept);
+  if (kept != 0 || count == 0) process({packets_.data(), kept});
   if (inboxes_.size() > 1) count += take_over();
-  if (count == 0) process({});
+  flush();
   return count;
 }
 
@@ -95,16 +98,28 @@ void Worker::set_clock(Time now) {
   flush();
 }
 
-size_t Worker::receive(Side side) {
+// Appends what it admits to the `kept` packets, and returns how many it received. It asks for a
+// further burst only after a full one, so no packet waits for others to arrive.
+size_t Worker::receive(Side side, size_t& kept) {
+  size_t total = 0;
+  for (size_t count = kBurstSize; count == kBurstSize && total < kMaxPackets / 2; total += count) {
+    count = receive_burst(side, &packets_[kept + total]);
+  }
+  if (total == 0) return 0;
+  stats_.received[side] += total;
+  const std::span<Packet> packets(&packets_[kept], total);
+  kept += router_ ? keep_admitted(packets) : total;
+  return total;
+}
+
+size_t Worker::receive_burst(Side side, Packet* packets) {
   std::array<rte_mbuf*, kBurstSize> frames;
   const size_t count = wires_[side]->receive(frames);
-  if (count == 0) return 0;
-  stats_.received[side] += count;
   // Copied and then filled in: built in one go, a Packet stalls on its way through the stack.
   static constexpr Packet kBlank;
   for (size_t i = 0; i < count; ++i) {
     rte_mbuf* const frame = frames[i];
-    Packet& packet = burst_[i];
+    Packet& packet = packets[i];
     packet = kBlank;
     packet.data = rte_pktmbuf_mtod(frame, uint8_t*);
     packet.handle = frame;
@@ -113,16 +128,15 @@ size_t Worker::receive(Side side) {
     packet.side = side;
     __builtin_prefetch(packet.data, 1);
   }
-  process({burst_.data(), router_ ? keep_admitted(count) : count});
   return count;
 }
 
-// Drops the packets of the burst that are for another host or VLAN, and closes the gaps.
-size_t Worker::keep_admitted(size_t count) {
-  size_t kept = router_->count_admitted({burst_.data(), count});
-  for (Packet& packet : std::span(burst_).first(count).subspan(kept)) {
+// Drops the packets that are for another host or VLAN, and closes the gaps.
+size_t Worker::keep_admitted(std::span<Packet> packets) {
+  size_t kept = router_->count_admitted(packets);
+  for (Packet& packet : packets.subspan(kept)) {
     if (router_->admits(packet)) {
-      burst_[kept++] = packet;
+      packets[kept++] = packet;
       continue;
     }
     packet.reason = DropReason::wrong_link;
@@ -135,7 +149,7 @@ size_t Worker::keep_admitted(size_t count) {
 }
 
 size_t Worker::take_over() {
-  const std::span<Packet> burst(burst_.data(), inboxes_[index_].packets.pop(burst_));
+  const std::span<Packet> burst(packets_.data(), inboxes_[index_].packets.pop(packets_));
   if (burst.empty()) return 0;
   stats_.taken_over += burst.size();
   for (const Packet& packet : burst) __builtin_prefetch(packet.data, 1);
@@ -186,6 +200,10 @@ void Worker::dispatch(std::span<Packet> packets) {
         packets.subspan(router_ ? dispatch_plainly(packets, egress, router_->express(egress))
                                 : dispatch_plainly(packets, egress, [](auto&) { return true; }));
     if (packets.empty()) return;
+    if (outgoing_[egress].size == kBurstSize || discarded_.size == kBurstSize) {
+      flush();
+      continue;
+    }
     Packet& packet = packets.front();
     if (packet.verdict != Verdict::forward) {
       divert(packet);

@@ -36,8 +36,8 @@ class alignas(64) Worker final : private LinkOutput {
   Worker& operator=(const Worker&) = delete;
   virtual ~Worker();
 
-  // Runs a burst from each wire and one from the inbox to completion. Returns how many packets
-  // that was.
+  // Runs up to four bursts from each wire, and what is in the inbox, to completion. Returns how
+  // many packets that was.
   size_t poll(Time now);
 
   // The same without the wires: it moves the clock, and finishes what other workers began.
@@ -70,8 +70,9 @@ class alignas(64) Worker final : private LinkOutput {
   };
 
   void set_clock(Time now);
-  size_t receive(Side side);
-  size_t keep_admitted(size_t count);
+  size_t receive(Side side, size_t& kept);
+  size_t receive_burst(Side side, Packet* packets);
+  size_t keep_admitted(std::span<Packet> packets);
   size_t take_over();
   void process(std::span<Packet> burst);
   size_t dispatch_plainly(std::span<Packet> packets, Side egress, auto address);
@@ -91,7 +92,7 @@ class alignas(64) Worker final : private LinkOutput {
   void drop(Packet& packet, DropReason reason) override;
   void share(const Sighting& sighting) override;
 
-  std::array<Packet, kBurstSize> burst_;
+  std::array<Packet, kMaxPackets> packets_;
   PerSide<Batch<rte_mbuf*>> outgoing_;
   Batch<rte_mbuf*> discarded_;
   std::vector<Batch<Packet>> strays_;  // by owner

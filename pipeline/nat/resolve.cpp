@@ -4,9 +4,9 @@
 
 namespace cuckoowall {
 
-Mask resolve_inbound(PlainBatch<Ipv4>& batch, const PublicMap& map, const Mappings& mappings) {
+void locate_ports(PlainBatch<Ipv4>& batch, const PublicMap& map, const Mappings& mappings) {
   const PortLayout& layout = mappings.layout();
-  std::array<const PortSpace::Port*, kBurstSize> ports;
+  auto& ports = batch.ports;
   Mask pooled = batch.plain;
   Mask unmapped = 0;
   Mask foreign = 0;
@@ -38,16 +38,21 @@ Mask resolve_inbound(PlainBatch<Ipv4>& batch, const PublicMap& map, const Mappin
       foreign |= bit(i);
     }
   }
-  // Nothing here depends on what is read, so the reads overlap without being prefetched.
-  for (const size_t i : SetBits(pooled)) {
-    const PortSpace::Port port = *ports[i];
+  for (const size_t i : SetBits(pooled)) __builtin_prefetch(ports[i]);
+  batch.pooled = pooled;
+  batch.foreign = foreign;
+  batch.unmapped = unmapped;
+}
+
+void read_ports(PlainBatch<Ipv4>& batch) {
+  Mask unmapped = batch.unmapped & ~batch.pooled;
+  for (const size_t i : SetBits(batch.pooled)) {
+    const PortSpace::Port& port = *batch.ports[i];
+    unmapped |= Mask{port.use != PortSpace::Use::mapped} << i;
     batch.keys[i].inside = port.inside.address;
     batch.keys[i].inside_port = port.inside.port;
-    unmapped |= Mask{port.use != PortSpace::Use::mapped} << i;
   }
-  batch.pooled = pooled;
   batch.unmapped = unmapped;
-  return foreign;
 }
 
 }  // namespace cuckoowall

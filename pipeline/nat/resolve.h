@@ -5,8 +5,12 @@
 
 namespace cuckoowall {
 
-// Puts the inside endpoint in the key of each inbound packet, and sets `pooled` and `unmapped`.
-// Returns the packets for other workers' ports.
-Mask resolve_inbound(PlainBatch<Ipv4>& batch, const PublicMap& map, const Mappings& mappings);
+// Two stages put the inside endpoint in the key of each inbound packet.
+
+// Resolves all but mappings, and starts to fetch those. Sets `pooled`, `foreign` and `unmapped`.
+void locate_ports(PlainBatch<Ipv4>& batch, const PublicMap& map, const Mappings& mappings);
+
+// Resolves the pooled ones, and says whether each is `unmapped`. It may be called again.
+void read_ports(PlainBatch<Ipv4>& batch);
 
 }  // namespace cuckoowall

@@ -3,6 +3,16 @@
 #include "cuckoopp/store.h"
 #include "cuckoopp/types.h"
 
+namespace cuckoopp {
+
+/// A batched lookup between its stages.
+struct Candidates {
+  Mask possible;      ///< The keys that may yet be hits.
+  Mask maybe_guests;  ///< Those of them whose secondary bucket must be searched.
+};
+
+}  // namespace cuckoopp
+
 namespace cuckoopp::detail {
 
 /// The positions 0 to count - 1. It stands in for SetBits when a batch has no gaps.
@@ -66,47 +76,67 @@ template <class Store>
   return find<Among::live>(store, key, hash);
 }
 
-/// The batched lookup. Each stage starts, for all keys, the memory reads that the next one needs.
-///
-/// The second stage branches on each key. Without the branch it is faster for an even mix of hits
-/// and misses in cache, but 15 to 25% slower for hits in memory: its reads start later.
-template <class Store>
-Mask find_batch(const Store& store, const typename Store::Key* keys, const Hash* hashes,
-                auto positions, Slot* slots) {
-  using Placement = typename Store::Placement;
+// The stages of the batched lookup. Each starts, for all keys, the memory reads of the next.
 
-  // A prefetch cannot retire before its page walk ends, so the fewer instructions lie between two,
-  // the more walks overlap.
+/// A prefetch cannot retire before its page walk ends, so the fewer instructions lie between two,
+/// the more walks overlap.
+[[gnu::always_inline]] inline void fetch_buckets(const auto& store, const Hash* hashes,
+                                                 auto positions) {
 #pragma GCC unroll 4
   for (const size_t i : positions) prefetch_buckets(store, hashes[i]);
+}
 
-  Mask hits = positions.mask();
-  Mask maybe_guests = 0;
+/// This branches on each key. Without the branch it is faster for an even mix of hits and misses
+/// in cache, but 15 to 25% slower for hits in memory: its reads start later.
+template <class Store>
+inline Candidates search_primaries(const Store& store, const Hash* hashes, auto positions,
+                                   Slot* slots) {
+  using Placement = typename Store::Placement;
+  Candidates found{positions.mask(), 0};
   for (const size_t i : positions) {
     const Hash hash = hashes[i];
     if (pick_candidate(store, hash.bucket, hash.tag, slots[i])) continue;
     if (Placement::may_be_guest(store, hash)) {
-      maybe_guests |= Mask{1} << i;
+      found.maybe_guests |= Mask{1} << i;
       store.prefetch_secondary(Placement::secondary(store, hash));
     } else {
-      hits ^= Mask{1} << i;
+      found.possible ^= Mask{1} << i;
       slots[i] = kNoSlot;
     }
   }
+  return found;
+}
 
-  for (const size_t i : SetBits(maybe_guests)) {
+template <class Store>
+inline Mask search_secondaries(const Store& store, const Hash* hashes, Candidates found,
+                               Slot* slots) {
+  for (const size_t i : SetBits(found.maybe_guests)) {
     const Hash hash = hashes[i];
-    if (pick_candidate(store, Placement::secondary(store, hash), hash.tag, slots[i])) continue;
-    hits ^= Mask{1} << i;
+    if (pick_candidate(store, Store::Placement::secondary(store, hash), hash.tag, slots[i]))
+      continue;
+    found.possible ^= Mask{1} << i;
     slots[i] = kNoSlot;
   }
+  return found.possible;
+}
 
+template <class Store>
+inline Mask compare_keys(const Store& store, const typename Store::Key* keys, const Hash* hashes,
+                         Mask hits, Slot* slots) {
   for (const size_t i : SetBits(hits)) {
     if (store.holds(slots[i], keys[i])) continue;
     slots[i] = find_again(store, keys[i], hashes[i]);
     if (slots[i] == kNoSlot) hits ^= Mask{1} << i;
   }
   return hits;
+}
+
+template <class Store>
+Mask find_batch(const Store& store, const typename Store::Key* keys, const Hash* hashes,
+                auto positions, Slot* slots) {
+  fetch_buckets(store, hashes, positions);
+  const Candidates found = search_primaries(store, hashes, positions, slots);
+  return compare_keys(store, keys, hashes, search_secondaries(store, hashes, found, slots), slots);
 }
 
 }  // namespace cuckoopp::detail

@@ -136,6 +136,25 @@ class Table {
     return hits;
   }
 
+  // find_masked in four stages, for callers who work on other batches while memory answers. From
+  // the second to the last, no entry may be inserted or erased, and the clock may not move.
+
+  [[gnu::always_inline]] void fetch_buckets(const Hash* hashes, Mask which) const {
+    detail::fetch_buckets(store_, hashes, SetBits(which));
+  }
+
+  Candidates search_primaries(const Hash* hashes, Mask which, Slot* slots) const {
+    return detail::search_primaries(store_, hashes, SetBits(which), slots);
+  }
+
+  Mask search_secondaries(const Hash* hashes, Candidates found, Slot* slots) const {
+    return detail::search_secondaries(store_, hashes, found, slots);
+  }
+
+  Mask compare_keys(const K* keys, const Hash* hashes, Mask possible, Slot* slots) const {
+    return detail::compare_keys(store_, keys, hashes, possible, slots);
+  }
+
   // Inserts. A batch has the effect of its inserts made one by one, in order.
 
   Inserted insert(const K& key, const V& value)
@@ -166,14 +185,16 @@ class Table {
   InsertedBatch insert_batch(const K* keys, const V* values, Mask which)
     requires(!kTimers)
   {
-    return detail::insert_batch(store_, keys, hash_masked(keys, which).data(), values, which, 0, IgnoreReclaimed{});
+    return detail::insert_batch(store_, keys, hash_masked(keys, which).data(), values, which, 0,
+                                IgnoreReclaimed{});
   }
 
   template <class Reclaim = IgnoreReclaimed>
     requires kTimers
   InsertedBatch insert_batch(const K* keys, const V* values, Mask which, Lifetime lifetime,
                              Reclaim&& reclaim = {}) {
-    return detail::insert_batch(store_, keys, hash_masked(keys, which).data(), values, which, lifetime, reclaim);
+    return detail::insert_batch(store_, keys, hash_masked(keys, which).data(), values, which,
+                                lifetime, reclaim);
   }
 
   // Erasing live entries. No hook is called.
