@@ -3,6 +3,7 @@
 #include <fmt/format.h>
 
 #include <algorithm>
+#include <tuple>
 #include <utility>
 
 #include "app/cli/error.h"
@@ -31,8 +32,8 @@ std::vector<uint32_t> choose_cpus(const SystemConfig& system, std::vector<Cpu> a
   std::vector<uint32_t> order = system.cores;
   if (order.empty()) {
     const uint32_t lowest = std::ranges::min(available, {}, &Cpu::id).id;
-    std::ranges::stable_sort(available, {}, [&](const Cpu& cpu) {
-      return std::pair(device_node >= 0 && cpu.numa_node != device_node, cpu.id == lowest);
+    std::ranges::sort(available, {}, [&](const Cpu& cpu) {
+      return std::tuple(device_node >= 0 && cpu.numa_node != device_node, cpu.id == lowest, cpu.id);
     });
     for (const Cpu& cpu : available) order.push_back(cpu.id);
   }

@@ -23,14 +23,20 @@ class RawRing {
 
 template <class Item>
 class Ring {
-  static_assert(std::is_trivially_copyable_v<Item> && sizeof(Item) % 4 == 0);
+  // NOLINTNEXTLINE(bugprone-sizeof-expression): an item may well be a pointer
+  static constexpr uint32_t kItemSize = sizeof(Item);
+  static_assert(std::is_trivially_copyable_v<Item> && kItemSize % 4 == 0);
 
  public:
-  Ring(uint32_t capacity, int numa_node) : ring_(capacity, sizeof(Item), numa_node) {}
+  Ring(uint32_t capacity, int numa_node) : ring_(capacity, kItemSize, numa_node) {}
 
   // Each moves as many items as it can, from the start, and returns how many.
-  size_t push(std::span<const Item> items) { return ring_.push(items.data(), items.size()); }
-  size_t pop(std::span<Item> items) { return ring_.pop(items.data(), items.size()); }
+  size_t push(std::span<const Item> items) {
+    return ring_.push(as_bytes(items).data(), items.size());
+  }
+  size_t pop(std::span<Item> items) {
+    return ring_.pop(as_writable_bytes(items).data(), items.size());
+  }
 
  private:
   RawRing ring_;
