@@ -17,7 +17,7 @@ uint64_t bytes_at_peak(const Policy& running, const NatConfig& next) {
   both->rules.clear();  // they take no memory on a worker, but time to compile
   std::vector<Ipv4>& pool = both->nat->pool;
   pool.insert(pool.end(), next.pool.begin(), next.pool.end());
-  std::ranges::sort(pool, {}, &Ipv4::number);
+  std::ranges::sort(pool, {}, [](Ipv4 address) { return address.number(); });
   pool.erase(std::unique(pool.begin(), pool.end()), pool.end());
   if (next.filtering == Filtering::address) both->nat->filtering = next.filtering;
   return Pipeline::bytes_needed(Policy(both, running.steering().workers(), running.traffic()));
