@@ -16,6 +16,9 @@ constexpr uint32_t kWantedDescriptors = 1024;
 // af_xdp ignores the descriptor counts. It has rings of 2,048 for filling, sending and completing.
 constexpr uint32_t kXdpBuffersForQueue = 3 * 2048;
 
+// tap reports 16, but DPDK 22.11 overruns its stack when a port starts with more than four pairs.
+constexpr uint32_t kMaxTapQueues = 4;
+
 constexpr uint64_t kPortHashes = RTE_ETH_RSS_NONFRAG_IPV4_TCP | RTE_ETH_RSS_NONFRAG_IPV4_UDP |
                                  RTE_ETH_RSS_NONFRAG_IPV6_TCP | RTE_ETH_RSS_NONFRAG_IPV6_UDP;
 constexpr uint64_t kAddressHashes = RTE_ETH_RSS_IPV4 | RTE_ETH_RSS_FRAG_IPV4 |
@@ -75,7 +78,8 @@ PortPlan plan_port(const Abilities& abilities, const PortNeeds& needs, const Ste
   if (!has_fixed_queues(abilities)) {
     // tap and virtio have queues only in pairs.
     plan.rx_queues = plan.tx_queues =
-        std::min<uint32_t>({steering.workers(), plan.rx_queues, plan.tx_queues});
+        std::min<uint32_t>({steering.workers(), plan.rx_queues, plan.tx_queues,
+                            abilities.driver == "net_tap" ? kMaxTapQueues : UINT16_MAX});
   }
   if (plan.rx_queues == 0 || plan.tx_queues == 0) {
     throw Error::failed(fmt::format("[{}] device = {}: it cannot both receive and transmit",

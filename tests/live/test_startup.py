@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from hosts import PATIENCE, wait_for
-from lab import BINARY, ROOT, SERVER, render
+from lab import BINARY, PUBLIC, ROOT, SERVER, curl, render
 
 
 def write_bridge(folder, inside, outside="net_null1,no-rx=1", **system):
@@ -98,6 +98,14 @@ def test_a_device_that_has_rss_is_given_the_key_and_the_table(tmp_path):
         answer = wait_for(lambda: subprocess.run(ask, capture_output=True).stdout, "an answer")
     ports = json.loads(answer)["ports"]
     assert [port["steers"] for port in ports] == [False, True]
+
+
+def test_a_tap_serves_more_workers_than_it_has_queues(make_lab):
+    lab = make_lab(workers=6).start()
+    for host in range(6, 12):  # one for each worker
+        source = f"198.18.0.{host}"
+        lab.client.ip(f"address add {source}/24 dev eth0")
+        assert curl(lab.client, f"http://{SERVER}/peer", "--interface", source) == PUBLIC
 
 
 def test_eal_arguments_may_choose_the_cpu(make_lab):
