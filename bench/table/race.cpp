@@ -41,11 +41,16 @@ double slowest(size_t cores, auto&& untimed, auto&& timed) {
   return std::ranges::max(seconds);
 }
 
-void look_up_and_check(const Entrant& entrant, size_t core, const Trace& trace) {
-  const Tally found = entrant.tables[core]->look_up(trace.keys);
-  if (found == trace.expected) return;
+void check(const Entrant& entrant, const Trace& trace, const Tally& found) {
+  Tally expected = trace.expected;
+  for (size_t i = 0; !entrant.refused.empty() && i < trace.keys.size(); ++i) {
+    if (!entrant.refused.contains(trace.keys[i])) continue;
+    --expected.hits;
+    expected.sum -= trace.keys[i][0];
+  }
+  if (found == expected) return;
   throw std::runtime_error(fmt::format("{} gave wrong answers: {} hits, where {} were due",
-                                       entrant.name, found.hits, trace.expected.hits));
+                                       entrant.name, found.hits, expected.hits));
 }
 
 // One round's keys for the tables that hold `stored`.
@@ -66,9 +71,26 @@ Round make_round(const Entrant& entrant, double miss_rate, size_t number) {
 // The untimed run brings back into cache what the other entrants pushed out: a small table, or a
 // large one's page tables.
 double time_lookups(const Entrant& entrant, const Round& round) {
-  return slowest(
-      entrant.tables.size(), [&](size_t core) { look_up_and_check(entrant, core, round.warm_up); },
-      [&](size_t core) { look_up_and_check(entrant, core, round.timed); });
+  std::vector<Tally> found(entrant.tables.size());
+  const auto look_up = [&](const Trace& trace) {
+    return [&](size_t core) { found[core] = entrant.tables[core]->look_up(trace.keys); };
+  };
+  const double seconds = slowest(found.size(), look_up(round.warm_up), look_up(round.timed));
+  for (const Tally& tally : found) check(entrant, round.timed, tally);
+  return seconds;
+}
+
+// Finds out which of `keys` were refused. No more than `count` may be missing.
+void note_refusals(Entrant& entrant, std::span<const Key> keys, size_t count) {
+  if (100 * (entrant.refused.size() + count) > entrant.stored.size()) {
+    throw std::runtime_error(fmt::format("{} was full before it held {} keys; lower the load",
+                                         entrant.name, entrant.stored.size()));
+  }
+  for (size_t i = 0; i < keys.size() && count != 0; ++i) {
+    if (entrant.tables[0]->look_up(keys.subspan(i, 1)).hits != 0) continue;
+    entrant.refused.insert(keys[i]);
+    --count;
+  }
 }
 
 // Prefetches far enough ahead to keep as many reads in flight as any processor can.
@@ -106,13 +128,11 @@ void fill(std::span<Entrant> entrants, size_t entries) {
       if (stored.size() >= entries) continue;
       const size_t count = std::min(kRunLength, entries - stored.size());
       const auto keys = KeyRange{stored.shape, stored.last, stored.last + count}.keys();
-      const auto insert = [&](size_t core) {
-        if (entrant.tables[core]->insert(keys) == count) return;
-        throw std::runtime_error(fmt::format("{} was full before it held {} keys; lower the load",
-                                             entrant.name, stored.size() + count));
-      };
+      std::vector<size_t> taken(entrant.tables.size());
+      const auto insert = [&](size_t core) { taken[core] = entrant.tables[core]->insert(keys); };
       entrant.insert_seconds += slowest(entrant.tables.size(), [](size_t) {}, insert);
       stored.last += count;
+      if (taken[0] != count) note_refusals(entrant, keys, count - taken[0]);
       more = true;
     }
   }

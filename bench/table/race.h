@@ -2,6 +2,7 @@
 
 #include <cstddef>
 #include <memory>
+#include <set>
 #include <span>
 #include <string>
 #include <vector>
@@ -18,6 +19,7 @@ struct Entrant {
   std::string name;
   std::vector<std::unique_ptr<Contender>> tables;
   KeyRange stored;
+  std::set<Key> refused;       ///< Those of `stored` for which there was no room.
   size_t bytes = 0;            ///< Of one table.
   double huge_page_share = 0;  ///< Of those bytes.
   double insert_seconds = 0;   ///< For all of `stored`.
@@ -28,7 +30,8 @@ struct Entrant {
 
 Entrant enter(const System& system, size_t capacity, size_t cores, KeyShape shape);
 
-/// Inserts until each table holds `entries` keys. Throws std::runtime_error if one is refused.
+/// Inserts until each table has been offered `entries` keys. A few may be refused, as rte_hash does
+/// at 128M slots and load 0.95. Throws std::runtime_error if that is more than one in a hundred.
 void fill(std::span<Entrant> entrants, size_t entries);
 
 /// Each entrant's median rate in millions a second, all cores together. Throws std::runtime_error

@@ -19,6 +19,7 @@ struct Result {
   size_t heat = 0;
   size_t bytes = 0;
   double huge_page_share = 0;
+  size_t refused = 0;
   std::vector<double> insert_rates;  // One for each time that it was filled.
   std::vector<double> lookup_rates;  // One for each miss rate.
 };
@@ -49,7 +50,8 @@ std::vector<std::vector<System>> divide_into_heats(const SpeedPlan& plan) {
 Result& result_for(std::vector<Result>& results, const Entrant& entrant, size_t heat) {
   const auto found = std::ranges::find(results, entrant.name, &Result::table);
   if (found != results.end()) return *found;
-  return results.emplace_back(Result{entrant.name, heat, entrant.bytes, entrant.huge_page_share});
+  return results.emplace_back(
+      Result{entrant.name, heat, entrant.bytes, entrant.huge_page_share, entrant.refused.size()});
 }
 
 void run_heat(const SpeedPlan& plan, const std::vector<System>& systems, size_t heat,
@@ -93,6 +95,7 @@ void record_result(const SpeedPlan& plan, double load, const Result& result, Rep
                 {"load", load},
                 {"cores", plan.cores},
                 {"heat", result.heat},
+                {"refused_keys", result.refused},
                 {"bytes_per_slot", bytes_a_slot(plan, result)},
                 {"huge_page_share", rounded(result.huge_page_share)}});
     report.record("rows", row);
@@ -123,6 +126,7 @@ void show_results(const SpeedPlan& plan, double load, const std::vector<Result>&
         plan, result.table, [&](auto rate) { return fmt::format("{:.1f}", rate(result)); }));
     line["bytes a slot"] = bytes_a_slot(plan, result);
     line["huge pages"] = fmt::format("{:.0f}%", 100 * result.huge_page_share);
+    if (result.refused != 0) line["refused keys"] = result.refused;
     if (results.back().heat > 1) line["heat"] = result.heat;
   }
   const auto ours = std::ranges::find(results, kTimedName, &Result::table);

@@ -54,6 +54,13 @@ TEST(Race, GetsTheRightAnswersFromEverySystem) {
   }
 }
 
+TEST(Race, CarriesOnWithoutTheFewKeysThatATableRefuses) {
+  Entrant entrant = enter(system_named(kTimedName), 4096, 1, KeyShape::random);
+  while (entrant.refused.size() < 3) fill({&entrant, 1}, entrant.stored.size() + 4);
+  EXPECT_GT(entrant.stored.size(), 4000U);
+  EXPECT_NO_THROW(race_lookups({&entrant, 1}, 0.2));
+}
+
 TEST(Race, StopsAtATableThatLosesKeysOrIsFull) {
   Entrant entrant = enter(system_named(kTimedName), 1024, 1, KeyShape::random);
   fill({&entrant, 1}, 500);
