@@ -2,8 +2,8 @@
 
 namespace cuckoowall {
 
-BurstPath::BurstPath(Context& context, Flows<Ipv4>& v4, Flows<Ipv6>& v6, const Mappings& mappings,
-                     GeneralPath& general)
+BurstPath::BurstPath(Context& context, FlowPath<Ipv4>& v4, FlowPath<Ipv6>& v6,
+                     const Mappings& mappings, GeneralPath& general)
     : context_(context),
       general_(general),
       bursts_(kStages, {{context, v4, mappings, general}, {context, v6, mappings, general}}) {}
@@ -64,7 +64,10 @@ void BurstPath::settle(Burst& burst) {
       v4.serve(run);
       v6.serve(run);
     }
-    if (next_other != 0) general_.handle(packets[std::countr_zero(next_other)]);
+    if (next_other != 0) {
+      const size_t position = std::countr_zero(next_other);
+      if (!v4.open(position) && !v6.open(position)) general_.handle(packets[position]);
+    }
     rest &= ~(run | next_other);
   }
 }

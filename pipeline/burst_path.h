@@ -18,7 +18,7 @@ namespace cuckoowall {
 //   burst 2           start     buckets     primaries     secondaries   settle
 class BurstPath {
  public:
-  BurstPath(Context& context, Flows<Ipv4>& v4, Flows<Ipv6>& v6, const Mappings& mappings,
+  BurstPath(Context& context, FlowPath<Ipv4>& v4, FlowPath<Ipv6>& v6, const Mappings& mappings,
             GeneralPath& general);
 
   void process(std::span<Packet> packets);

@@ -49,6 +49,14 @@ DropReason FlowPath<Ip>::track(Packet& packet, const View& view, Key& key) {
 }
 
 template <class Ip>
+[[gnu::flatten]] DropReason FlowPath<Ip>::track_outbound(Packet& packet, const View& view,
+                                                         const Key& key, cuckoopp::Hash hash) {
+  const Target target{.key = key, .hash = hash};
+  const Slot slot = flows_.find(key, hash);
+  return slot == kNoSlot ? open(packet, view, target) : follow(packet, view, target, slot);
+}
+
+template <class Ip>
 DropReason FlowPath<Ip>::relay_error(Packet& packet, const Parsed& parsed) {
   const Side from = origin_of(packet);
   Target target{.key = key_of<Ip>(parsed.quote, opposite(from))};
@@ -109,7 +117,8 @@ bool FlowPath<Ip>::is_addressed_rightly(const Target& target, const Flow& flow, 
 }
 
 template <class Ip>
-DropReason FlowPath<Ip>::follow(Packet& packet, const View& view, const Target& target, Slot slot) {
+[[gnu::noinline]] DropReason FlowPath<Ip>::follow(Packet& packet, const View& view,
+                                                  const Target& target, Slot slot) {
   const Side from = origin_of(packet);
   Flow& flow = flows_.table().value(slot);
   if (!is_addressed_rightly(target, flow, from)) return DropReason::flow_conflict;

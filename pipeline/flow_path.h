@@ -17,8 +17,13 @@ class FlowPath {
   FlowPath(Context& context, Flows<Ip>& flows, const Mappings& mappings, Replier& replier)
       : context_(context), flows_(flows), mappings_(mappings), replier_(replier) {}
 
+  Flows<Ip>& flows() { return flows_; }
+
   // For a packet with a transport header, other than an ICMP error. Sets `key` to its flow's.
   DropReason track(Packet& packet, const View& view, Key& key);
+
+  // The same for an outbound packet whose key has been made and hashed already.
+  DropReason track_outbound(Packet& packet, const View& view, const Key& key, cuckoopp::Hash hash);
 
   // An error belongs to the flow that it quotes, and neither refreshes nor ends it.
   DropReason relay_error(Packet& packet, const Parsed& parsed);

@@ -23,8 +23,8 @@ Admission Flows<Ip>::admission_for(const Key& key, Side opener, const Bound& bou
 }
 
 template <class Ip>
-void Flows<Ip>::prefetch_openings(const Key* keys, const cuckoopp::Hash* hashes,
-                                  cuckoopp::Mask which) const {
+[[gnu::flatten]] void Flows<Ip>::prefetch_openings(const Key* keys, const cuckoopp::Hash* hashes,
+                                                   cuckoopp::Mask which) const {
   const cuckoopp::SetBits positions(which);
   std::array<Ip, kBurstSize> addresses{};
   std::array<cuckoopp::Hash, kBurstSize> mapping_hashes;
@@ -34,11 +34,19 @@ void Flows<Ip>::prefetch_openings(const Key* keys, const cuckoopp::Hash* hashes,
     for (const unsigned i : positions) mappings_.prefetch(mapping_hashes[i]);
   }
   for (const unsigned i : positions) table_.prefetch_for_insert(hashes[i]);
-  hosts_.find_each(addresses.data(), which, [&](size_t i, const Host& host) {
-    if constexpr (kTranslates) mappings_.prefetch_port(keys[i], host);
-  });
+  std::array<Ipv4, kBurstSize> paired{};
+  hosts_.find_each(addresses.data(), which,
+                   [&](size_t i, const Host& host) { paired[i] = host.paired; });
   if constexpr (kTranslates) {
+    const auto for_own_ports = [&](auto&& action) {
+      for (const unsigned i : positions) {
+        const auto space = mappings_.space_at({paired[i], keys[i].inside_port}, keys[i].protocol);
+        if (space) action(*space, keys[i].inside_port.value());
+      }
+    };
+    for_own_ports([](const PortSpace& space, uint16_t port) { __builtin_prefetch(&space[port]); });
     for (const unsigned i : positions) mappings_.prefetch_for_insert(mapping_hashes[i]);
+    for_own_ports([](const PortSpace& space, uint16_t port) { space.prefetch_neighbours(port); });
   }
   keep_prefetches();
 }
@@ -102,7 +110,35 @@ void Flows<Ip>::end(Slot slot) {
 
 template <class Ip>
 void Flows<Ip>::advance() {
-  table_.advance(context_.now, on_end());
+  table_.advance(context_.now, [this](const Key& key, const Flow& flow) {
+    swept_[swept_count_++] = {key, flow};
+    if (swept_count_ == swept_.size()) give_back_swept();
+  });
+  give_back_swept();
+}
+
+// In a batch, because each flow's mapping, port and host lie somewhere else in memory.
+template <class Ip>
+void Flows<Ip>::give_back_swept() {
+  const auto swept = std::span(swept_).first(std::exchange(swept_count_, 0));
+  if (swept.empty()) return;
+  const cuckoopp::Mask all = cuckoopp::first_n(swept.size());
+  std::array<Ip, kBurstSize> addresses{};
+  std::array<cuckoopp::Hash, kBurstSize> hashes{};
+  for (size_t i = 0; i < swept.size(); ++i) {
+    const auto& [key, flow] = swept[i];
+    addresses[i] = key.inside;
+    if constexpr (kTranslates) {
+      hashes[i] = mappings_.hash(key);
+      mappings_.prefetch(hashes[i]);
+      if (const auto space = mappings_.space_at(flow.external, key.protocol)) {
+        __builtin_prefetch(&(*space)[flow.external.port.value()]);
+      }
+    }
+  }
+  hosts_.find_each(addresses.data(), all, [](size_t, const Host&) { keep_prefetches(); });
+  if constexpr (kTranslates) mappings_.prefetch_entries(hashes.data(), all);
+  for (const auto& [key, flow] : swept) give_back(key, flow);
 }
 
 template <class Ip>
@@ -111,7 +147,7 @@ void Flows<Ip>::reclaim_expired() {
 }
 
 template <class Ip>
-FlowInfo Flows<Ip>::describe(Slot slot) const {
+[[gnu::noinline]] FlowInfo Flows<Ip>::describe(Slot slot) const {
   const Flow& flow = table_.value(slot);
   const Tuple tuple = tuple_of(table_.key(slot));
   const Time expiry{Ticks(tick_of(context_.now) + table_.remaining(slot))};
@@ -143,7 +179,7 @@ DropReason Flows<Ip>::insert(const Key& key, cuckoopp::Hash hash, Flow& flow, ui
 }
 
 template <class Ip>
-void Flows<Ip>::give_back(const Key& key, const Flow& flow) {
+[[gnu::noinline]] void Flows<Ip>::give_back(const Key& key, const Flow& flow) {
   hairpins_ -= flow.hairpin;
   unchecked_ -= flow.epoch != context_.epoch;
   if (flow.opener == Side::outside && !flow.holds_mapping) return;

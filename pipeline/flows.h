@@ -65,6 +65,7 @@ class Flows {
     return [this](const Key& key, const Flow& flow) { give_back(key, flow); };
   }
   void give_back(const Key& key, const Flow& flow);
+  void give_back_swept();
   bool is_at_limit(const Host& host) const;
   DropReason insert(const Key& key, cuckoopp::Hash hash, Flow& flow, uint16_t lifetime);
   std::optional<Bound> current_binding(const Key& key, const Flow& flow) const;
@@ -74,6 +75,8 @@ class Flows {
   Mappings& mappings_;
   FlowTable<Ip> table_;
   Hosts<Ip> hosts_;
+  std::array<std::pair<Key, Flow>, kBurstSize> swept_{};
+  size_t swept_count_ = 0;
   size_t hairpins_ = 0;
   size_t unchecked_ = 0;  // flows with an old epoch
   cuckoopp::Cursor recheck_cursor_;

@@ -68,7 +68,7 @@ std::optional<Bound> Flows<Ip>::current_binding(const Key& key, const Flow& flow
 }
 
 template <class Ip>
-bool Flows<Ip>::readmit(const Key& key, Flow& flow) const {
+[[gnu::noinline]] bool Flows<Ip>::readmit(const Key& key, Flow& flow) const {
   const AddressSet& networks = context_.config().networks;
   if (!networks.contains(key.inside) || networks.contains(key.remote)) return false;
   const std::optional<Bound> bound = current_binding(key, flow);

@@ -3,13 +3,13 @@
 #include "pipeline/nat/resolve.h"
 #include "pipeline/plain_forward.h"
 #include "pipeline/plain_gather.h"
-#include "pipeline/strays.h"
+#include "pipeline/plain_misses.h"
 
 namespace cuckoowall {
 
 template <class Ip>
 Mask Lane<Ip>::start(Packet* packets, Mask which, HopLimits limits) {
-  hits_ = strays_ = batch_.plain = batch_.pooled = batch_.foreign = batch_.unmapped = 0;
+  hits_ = strays_ = openers_ = batch_.plain = batch_.pooled = batch_.foreign = batch_.unmapped = 0;
   if (which == 0) return 0;
   batch_.packets = packets;
   batch_.from = packets->side;
@@ -59,7 +59,11 @@ Mask Lane<Ip>::finish_lookup() {
                                                  candidates_.possible, batch_.slots.data());
   hits_ = routine_among(found);
   if (const Mask misses = batch_.plain & ~(batch_.foreign | found)) {
-    if (batch_.from == Side::outside) strays_ = find_strays(*context_.policy, batch_, misses);
+    if (batch_.from == Side::outside) {
+      strays_ = find_strays(*context_.policy, batch_, misses);
+    } else {
+      openers_ = find_openers(*context_.policy, batch_, misses);
+    }
     if (const Mask opening = misses & wanted() & ~strays_) {
       flows_.prefetch_openings(batch_.keys.data(), batch_.hashes.data(), opening);
     }
@@ -98,6 +102,18 @@ void Lane<Ip>::serve(Mask run) {
   }
   context_.counters[Verdict::drop] += std::popcount(strays);
   context_.counters[DropReason::unsolicited] += std::popcount(strays);
+}
+
+template <class Ip>
+bool Lane<Ip>::open(size_t position) {
+  if ((openers_ & bit(position)) == 0) return false;
+  Packet& packet = batch_.packets[position];
+  const View view = view_of_plain<Ip>(batch_.networks[position]);
+  const DropReason reason =
+      path_.track_outbound(packet, view, batch_.keys[position], batch_.hashes[position]);
+  if (reason == DropReason::none && context_.policy->is_router()) lower_hop_limit(view.ip<Ip>());
+  conclude(packet, reason, context_.counters);
+  return true;
 }
 
 // So far `foreign` holds the packets for other workers' ports. The rest go by inside address.

@@ -11,8 +11,12 @@ namespace cuckoowall {
 template <class Ip>
 class Lane {
  public:
-  Lane(Context& context, Flows<Ip>& flows, const Mappings& mappings, GeneralPath& general)
-      : context_(context), flows_(flows), mappings_(mappings), general_(general) {}
+  Lane(Context& context, FlowPath<Ip>& path, const Mappings& mappings, GeneralPath& general)
+      : context_(context),
+        path_(path),
+        flows_(path.flows()),
+        mappings_(mappings),
+        general_(general) {}
 
   // The stages, in order. Earlier bursts may be settled between any two.
   Mask start(Packet* packets, Mask which, HopLimits limits);  // returns those that it takes
@@ -31,6 +35,9 @@ class Lane {
   // Settles those of `run` that are ready. None of them can change what happens to another flow.
   void serve(Mask run);
 
+  // Settles one packet that is not ready, if it is an outbound one that needs no screening.
+  bool open(size_t position);
+
  private:
   static constexpr bool kTranslates = Flows<Ip>::kTranslates;
 
@@ -42,6 +49,7 @@ class Lane {
   void forward_all(Mask which);
 
   Context& context_;
+  FlowPath<Ip>& path_;
   Flows<Ip>& flows_;
   const Mappings& mappings_;
   GeneralPath& general_;
@@ -49,6 +57,7 @@ class Lane {
   cuckoopp::Candidates candidates_{};
   Mask hits_ = 0;
   Mask strays_ = 0;
+  Mask openers_ = 0;
   PlainBatch<Ip> batch_;
 };
 

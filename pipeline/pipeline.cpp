@@ -82,7 +82,7 @@ struct Pipeline::Parts {
   FlowPath<Ipv6> path_v6{context, flows_v6, mappings, replier};
   FragmentPath fragments{context, path_v4, path_v6, held, tables, static_cast<uint16_t>(random())};
   GeneralPath general{context, path_v4, path_v6, fragments, held};
-  BurstPath bursts{context, flows_v4, flows_v6, mappings, general};
+  BurstPath bursts{context, path_v4, path_v6, mappings, general};
 };
 
 class Pipeline::Reload {

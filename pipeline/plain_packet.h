@@ -65,6 +65,20 @@ bool has_sound(const uint8_t* payload, uint32_t size) {
   }
 }
 
+template <class Ip>
+View view_of_plain(uint8_t* network) {
+  const auto& ip = header_at<IpHeader<Ip>>(network);
+  const uint32_t size = ip_length(ip) - sizeof ip;
+  return {.network = network,
+          .payload = network + sizeof ip,
+          .payload_length = size,
+          .captured = size,
+          .ports = header_at<Ports>(network + sizeof ip),
+          .family = Ip::kFamily,
+          .protocol = ip.protocol,
+          .transport = is_udp(ip.protocol) ? Transport::udp : Transport::tcp};
+}
+
 inline bool is_plain_ack(const TcpHeader& tcp) {
   using namespace tcp_flag;
   return (tcp.flags & (kSyn | kAck | kFin | kRst)) == kAck;
@@ -108,16 +122,22 @@ void rewrite_plain(uint8_t* network, Ipv4 address, Be16 port, uint8_t hops) {
   auto& ip = header_at<Ipv4Header>(network);
   auto& transport = header_at<Header>(network + sizeof ip);
   const Ipv4 old_address = address_at(ip, kEnd);
-  if (old_address == address) {
+  if (old_address == address) [[unlikely]] {
     if (hops != 0) lower_hop_limit(ip);
     return;
   }
-  const Sum change = Sum().replace(old_address, address);
+  // Sum, in 32 bits: kBias is a multiple of 0xffff that keeps the sums positive.
+  constexpr uint32_t kBias = 5 * 0xffff;
+  const auto halves = [](Ipv4 of) { return (of.bits.raw & 0xffffU) + (of.bits.raw >> 16); };
+  const auto checksum_of = [](uint32_t sum) {
+    return Be16{static_cast<uint16_t>(~(sum + std::rotl(sum, 16)) >> 16)};
+  };
+  const uint32_t change = kBias + halves(address) - halves(old_address);
   address_at(ip, kEnd) = address;
   ip.hop_limit -= hops;
-  ip.checksum = Sum(change).replace(Be16{hops}, Be16{}).update(ip.checksum);
+  ip.checksum = checksum_of(change - hops - ip.checksum.raw);
   const Be16 updated =
-      Sum(change).replace(port_at(transport.ports, kEnd), port).update(transport.checksum);
+      checksum_of(change + port.raw - port_at(transport.ports, kEnd).raw - transport.checksum.raw);
   port_at(transport.ports, kEnd) = port;
   if constexpr (kProtocol == Protocol::tcp) {
     transport.checksum = updated;

@@ -36,6 +36,10 @@ class Policy {
   bool is_own(Side side, Ip address) const {
     return own_addresses_[side].contains(address);
   }
+  template <class Ip>
+  bool is_own(Ip address) const {
+    return is_own(Side::inside, address) || is_own(Side::outside, address);
+  }
 
   template <class Ip>
   const Classifier<Ip>& classifier(Side from) const {

@@ -88,7 +88,8 @@ void write_error(FrameWriter& frame, const View& view, const Address& source, Ic
 
 }  // namespace
 
-void Replier::complain(const Packet& packet, const View& view, Complaint complaint, uint32_t mtu) {
+[[gnu::noinline]] void Replier::complain(const Packet& packet, const View& view,
+                                         Complaint complaint, uint32_t mtu) {
   if (!has_way_back(*context_.policy, packet) || !deserves_reply(view, complaint)) return;
   if (count_ == replies_.size() || !limit_for(complaint).take(context_.now)) {
     ++context_.counters.replies_limited;

@@ -5,8 +5,8 @@
 
 namespace cuckoowall {
 
-// Addresses untagged IPv4 frames that leave one side of a router. It remembers the last next hop,
-// so it must not outlive a stretch in which the link layer does nothing else.
+// Addresses untagged IPv4 frames that leave one side of a router. It remembers the gateway's
+// address, so it must not outlive a stretch in which the link layer does nothing else.
 class Express {
  public:
   Express(const Interface& interface, Neighbours& neighbours)
@@ -16,6 +16,10 @@ class Express {
       lowest_ = subnets.front().first;
       span_ = subnets.back().last - lowest_;
     }
+    if (EthernetHeader header{}; address(header, interface.v4.gateway)) {
+      has_gateway_ = true;
+      to_gateway_ = load<decltype(to_gateway_)>(&header);
+    }
   }
 
   // If it returns false, the packet is unchanged.
@@ -23,25 +27,28 @@ class Express {
     auto& header = header_at<EthernetHeader>(packet.data);
     if (header.type != ether_type::kIpv4) return false;
     const Ipv4 destination = header_at<Ipv4Header>(packet.data + sizeof header).destination;
-    const bool distant = destination.number() - lowest_ > span_;
-    const Ipv4 hop = distant ? interface_.v4.gateway : interface_.v4.next_hop(destination);
-    if (mac_ == nullptr || hop != hop_) {
-      hop_ = hop;
-      mac_ = interface_.vlan ? nullptr : neighbours_.find_fresh(hop);
-      if (mac_ == nullptr) return false;
+    if (destination.number() - lowest_ > span_ && has_gateway_) [[likely]] {
+      store(packet.data, to_gateway_);
+      return true;
     }
-    header.destination = *mac_;
+    return address(header, interface_.v4.next_hop(destination));
+  }
+
+ private:
+  bool address(EthernetHeader& header, Ipv4 hop) {
+    const Mac* mac = interface_.vlan ? nullptr : neighbours_.find_fresh(hop);
+    if (mac == nullptr) return false;
+    header.destination = *mac;
     header.source = interface_.mac;
     return true;
   }
 
- private:
   const Interface& interface_;
   Neighbours& neighbours_;
   uint32_t lowest_ = 0;  // the bounds of the link's subnets
   uint32_t span_ = 0;
-  Ipv4 hop_{};
-  const Mac* mac_ = nullptr;
+  bool has_gateway_ = false;
+  std::array<uint32_t, 3> to_gateway_{};  // both MAC addresses
 };
 
 }  // namespace cuckoowall

@@ -48,12 +48,16 @@ bool Mappings::is_usable(WireEndpoint external, Protocol protocol) const {
          !context_.public_map().is_forwarded(*entry, protocol, external.port.value());
 }
 
-void Mappings::prefetch_port(const Key& key, const Host& host) const {
-  const uint16_t own = key.inside_port.value();
-  if (const auto pool_index = pool_index_of(host.paired); pool_index && layout_.owns(own)) {
-    __builtin_prefetch(&pool_.space(*pool_index, key.protocol)[own]);
-  }
+void Mappings::prefetch_entries(const cuckoopp::Hash* hashes, cuckoopp::Mask which) const {
+  std::array<Slot, cuckoopp::kMaxBatch> slots;
+  table_.search_primaries(hashes, which, slots.data());
   keep_prefetches();
+}
+
+std::optional<PortSpace> Mappings::space_at(WireEndpoint external, Protocol protocol) const {
+  const auto pool_index = pool_index_of(external.address);
+  if (!pool_index || !layout_.owns(external.port.value())) return {};
+  return pool_.space(*pool_index, protocol);
 }
 
 DropReason Mappings::acquire(const Key& key, Host& host, Flow& flow) {
@@ -66,7 +70,7 @@ DropReason Mappings::acquire(const Key& key, Host& host, Flow& flow) {
       flow.holds_mapping = true;
       return DropReason::none;
     }
-    destroy(slot, host);  // a reload took its port away, and its flows are about to end
+    destroy(key, slot, host);  // a reload took its port away, and its flows are about to end
   }
   const auto& limit = context_.config().nat->max_ports_per_host;
   if (limit && host.ports >= *limit) return DropReason::host_port_limit;
@@ -79,7 +83,7 @@ DropReason Mappings::acquire(const Key& key, Host& host, Flow& flow) {
     return DropReason::table_full;
   }
   ++context_.counters.mappings_created;
-  report(EventKind::mapping_start, inside_key(key), flow.external);
+  report(EventKind::mapping_start, key, flow.external);
   return DropReason::none;
 }
 
@@ -95,7 +99,7 @@ bool Mappings::claim(const Key& key, Host& host, Flow& flow) {
 void Mappings::release(const Key& key, const Flow& flow, Host& host) {
   const Slot slot = table_.find(inside_key(key));
   if (slot == kNoSlot || table_.value(slot).external != flow.external) return;  // see `acquire`
-  if (--table_.value(slot).flows == 0) destroy(slot, host);
+  if (--table_.value(slot).flows == 0) destroy(key, slot, host);
 }
 
 void Mappings::add_peer(const Key& key, Flow& flow) {
@@ -182,7 +186,9 @@ std::optional<uint16_t> Mappings::choose_port(const Key& key, uint32_t pool_inde
 
 bool Mappings::create(const Key& key, cuckoopp::Hash hash, uint32_t pool_index, Host& host,
                       Flow& flow) {
-  if (!table_.insert(inside_key(key), hash, {flow.external, 1}).inserted) return false;
+  const Slot slot = table_.insert(inside_key(key), hash, {.flows = 1}).slot;
+  if (slot == kNoSlot) return false;
+  table_.value(slot).external = flow.external;
   pool_.space(pool_index, key.protocol).map(flow.external.port.value(), inside_of(key));
   ++pool_.load(pool_index).ports;
   ++host.ports;
@@ -195,8 +201,7 @@ bool Mappings::create(const Key& key, cuckoopp::Hash hash, uint32_t pool_index, 
   return true;
 }
 
-void Mappings::destroy(Slot slot, Host& host) {
-  const InsideKey& key = table_.key(slot);
+void Mappings::destroy(const Key& key, Slot slot, Host& host) {
   const WireEndpoint external = table_.value(slot).external;
   if (const auto pool_index = pool_index_of(external.address)) {
     pool_.space(*pool_index, key.protocol).free(external.port.value());
@@ -207,12 +212,12 @@ void Mappings::destroy(Slot slot, Host& host) {
   table_.erase_at(slot);
 }
 
-void Mappings::report(EventKind kind, const InsideKey& key, WireEndpoint external) const {
+void Mappings::report(EventKind kind, const Key& key, const WireEndpoint& external) const {
   if (context_.events == nullptr) return;
   context_.events->record({.time = context_.now,
                            .kind = kind,
                            .protocol = key.protocol,
-                           .inside = key.inside.unpacked(),
+                           .inside = inside_of(key).unpacked(),
                            .external = external.unpacked()});
 }
 

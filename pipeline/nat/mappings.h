@@ -48,7 +48,10 @@ class Mappings {
   [[gnu::always_inline]] void prefetch_for_insert(cuckoopp::Hash hash) const {
     table_.prefetch_for_insert(hash);
   }
-  void prefetch_port(const Key& key, const Host& host) const;
+  void prefetch_entries(const cuckoopp::Hash* hashes, cuckoopp::Mask which) const;
+
+  // The state of a public endpoint, if that is one of this worker's.
+  std::optional<PortSpace> space_at(WireEndpoint external, Protocol protocol) const;
 
   // Makes `flow` hold the mapping of its inside endpoint, which is made if there is none.
   DropReason acquire(const Key& key, Host& host, Flow& flow);
@@ -67,10 +70,10 @@ class Mappings {
   void apply(Update& update);  // while the context still has the old policy
 
  private:
-  struct InsideKey {
-    WireEndpoint inside;
-    Protocol protocol;
-    uint8_t zero;
+  // An inside endpoint and a protocol in one word. Stored field by field and then hashed as a
+  // whole, it would stall until all earlier stores had reached the cache.
+  struct [[gnu::packed]] InsideKey {
+    uint64_t word;
   };
   struct Mapping {
     WireEndpoint external;
@@ -78,15 +81,18 @@ class Mappings {
   };
   using Table = cuckoopp::Table<InsideKey, Mapping>;
 
-  static InsideKey inside_key(const Key& key) { return {inside_of(key), key.protocol}; }
+  static InsideKey inside_key(const Key& key) {
+    return {key.inside.bits.raw | uint64_t{key.inside_port.raw} << 32 |
+            static_cast<uint64_t>(key.protocol) << 48};
+  }
 
   std::optional<uint32_t> pool_index_of(Ipv4 address) const;
   uint32_t choose_address(Ipv4 inside, const Host& host) const;
   void unpair(Host& host);
   std::optional<uint16_t> choose_port(const Key& key, uint32_t pool_index);
   bool create(const Key& key, cuckoopp::Hash hash, uint32_t pool_index, Host& host, Flow& flow);
-  void destroy(Slot slot, Host& host);
-  void report(EventKind kind, const InsideKey& key, WireEndpoint external) const;
+  void destroy(const Key& key, Slot slot, Host& host);
+  void report(EventKind kind, const Key& key, const WireEndpoint& external) const;
 
   Context& context_;
   size_t limit_;

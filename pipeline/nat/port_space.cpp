@@ -42,13 +42,28 @@ void PortSpace::prefetch_next(unsigned parity) const {
   keep_prefetches();
 }
 
+void PortSpace::prefetch_neighbours(uint16_t port) const {
+  const Port& place = (*this)[port];
+  if (place.use != Use::freed) return;
+  for (const uint16_t neighbour : {place.list.older, place.list.newer}) {
+    if (neighbour != 0) __builtin_prefetch(&(*this)[neighbour]);
+  }
+  keep_prefetches();
+}
+
+// The oldest port's `older` is left stale, so that taking the oldest touches no other port.
 void PortSpace::take(uint16_t port, Use use) {
   Port& taken = (*this)[port];
   if (taken.use == Use::freed) {
     Neighbours& ends = supplies_[port % 2].ends;
     const auto [older, newer] = taken.list;
-    (older != 0 ? (*this)[older].list.newer : ends.older) = newer;
-    (newer != 0 ? (*this)[newer].list.older : ends.newer) = older;
+    if (port == ends.older) {
+      ends.older = newer;
+      if (newer == 0) ends.newer = 0;
+    } else {
+      (*this)[older].list.newer = newer;
+      (newer != 0 ? (*this)[newer].list.older : ends.newer) = older;
+    }
   }
   taken.use = use;
 }

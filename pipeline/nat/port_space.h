@@ -55,6 +55,9 @@ class PortSpace {
   // Starts to fetch what the next `next_free` will read.
   void prefetch_next(unsigned parity) const;
 
+  // The same for taking this port, once its own line has come.
+  void prefetch_neighbours(uint16_t port) const;
+
   void map(uint16_t port, WireEndpoint inside) {
     take(port, Use::mapped);
     (*this)[port].inside = inside;

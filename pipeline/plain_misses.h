@@ -1,7 +1,7 @@
 #pragma once
 
-// A stray is an inbound packet with no flow that the general path would drop as unsolicited, and
-// do nothing else about. Floods are made of them, so they are picked out in bulk.
+// The screen, in bulk, for plain packets that have no flow. Each test here may leave a packet to
+// the general path, but never passes one that the screen would stop.
 
 #include "pipeline/flows.h"
 #include "pipeline/plain_batch.h"
@@ -34,30 +34,54 @@ Mask with_harmless_transport(const PlainBatch<Ip>& batch, Mask which, Mask& open
 }
 
 template <class Ip>
-Mask with_harmless_addresses(const Policy& policy, const PlainBatch<Ip>& batch, Mask which) {
-  const AddressSet& networks = policy.config().networks;
-  const bool translated = Flows<Ip>::kTranslates && policy.config().nat;
-  // With NAT, the rest are for forwards, statics and exempt hosts.
-  if (translated) which &= batch.pooled | batch.unmapped;
-  for (const size_t i : SetBits(which)) {
-    const FlowKey<Ip>& key = batch.keys[i];
-    bool harmless = key.remote.is_routable() && !networks.contains(key.remote);
-    if (!translated) {
-      harmless = harmless && key.inside.is_routable() && networks.contains(key.inside) &&
-                 !policy.is_own(Side::inside, key.inside) &&
-                 !policy.is_own(Side::outside, key.inside);
-    } else if constexpr (Flows<Ip>::kTranslates) {
-      harmless = harmless && policy.public_map().find(key.remote) == nullptr;
-    }
-    if (!harmless) [[unlikely]]
-      which ^= bit(i);
+bool is_ordinary_remote(const Policy& policy, Ip address) {
+  if constexpr (Flows<Ip>::kTranslates) {
+    if (policy.public_map().find(address) != nullptr) return false;
   }
-  return which;
+  return address.is_routable() && !policy.config().networks.contains(address);
 }
 
-// `misses` have no flow.
 template <class Ip>
-Mask find_strays(const Policy& policy, const PlainBatch<Ip>& batch, Mask misses) {
+bool is_ordinary_host(const Policy& policy, Ip address) {
+  return address.is_routable() && policy.config().networks.contains(address) &&
+         !policy.is_own(address);
+}
+
+template <class Ip>
+Mask with_harmless_addresses(const Policy& policy, const PlainBatch<Ip>& batch, Mask inbound) {
+  const bool translated = Flows<Ip>::kTranslates && policy.config().nat;
+  // With NAT, the rest are for forwards, statics and exempt hosts.
+  if (translated) inbound &= batch.pooled | batch.unmapped;
+  for (const size_t i : SetBits(inbound)) {
+    const FlowKey<Ip>& key = batch.keys[i];
+    if (!is_ordinary_remote(policy, key.remote) ||
+        (!translated && !is_ordinary_host(policy, key.inside))) [[unlikely]]
+      inbound ^= bit(i);
+  }
+  return inbound;
+}
+
+// Outbound packets that may go straight to the rules: SYNs and datagrams, and no hairpins.
+template <class Ip>
+[[gnu::noinline, gnu::flatten]] Mask find_openers(const Policy& policy, const PlainBatch<Ip>& batch,
+                                                  Mask misses) {
+  Mask openers = 0;
+  with_harmless_transport<Protocol::udp>(batch, misses & batch.udp, openers);
+  with_harmless_transport<Protocol::tcp>(batch, misses & ~batch.udp, openers);
+  for (const size_t i : SetBits(openers)) {
+    const FlowKey<Ip>& key = batch.keys[i];
+    if (!is_ordinary_remote(policy, key.remote) || !is_ordinary_host(policy, key.inside) ||
+        policy.is_own(key.remote)) [[unlikely]]
+      openers ^= bit(i);
+  }
+  return openers;
+}
+
+// Inbound packets that the general path would drop as unsolicited, and do nothing else about.
+// Floods are made of them.
+template <class Ip>
+[[gnu::noinline, gnu::flatten]] Mask find_strays(const Policy& policy, const PlainBatch<Ip>& batch,
+                                                 Mask misses) {
   Mask openers = 0;
   Mask strays = with_harmless_addresses(policy, batch, misses);
   strays = with_harmless_transport<Protocol::udp>(batch, strays & batch.udp, openers) |
