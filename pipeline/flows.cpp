@@ -46,7 +46,7 @@ template <class Ip>
     };
     for_own_ports([](const PortSpace& space, uint16_t port) { __builtin_prefetch(&space[port]); });
     for (const unsigned i : positions) mappings_.prefetch_for_insert(mapping_hashes[i]);
-    for_own_ports([](const PortSpace& space, uint16_t port) { space.prefetch_neighbours(port); });
+    for_own_ports([](const PortSpace& space, uint16_t port) { space.prefetch_for_taking(port); });
   }
   keep_prefetches();
 }

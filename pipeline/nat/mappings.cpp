@@ -177,9 +177,7 @@ std::optional<uint16_t> Mappings::choose_port(const Key& key, uint32_t pool_inde
   }
   while (const auto port = space.next_free(own % 2, random_)) {
     space.set_aside(*port);
-    if (map.is_forwarded(entry, key.protocol, *port)) continue;
-    space.prefetch_next(own % 2);
-    return port;
+    if (!map.is_forwarded(entry, key.protocol, *port)) return port;
   }
   return {};
 }

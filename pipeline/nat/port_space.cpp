@@ -5,6 +5,14 @@
 #include "conntrack/table_setup.h"
 
 namespace cuckoowall {
+namespace {
+
+size_t after(const PortSpace::Supply& supply, size_t count) {
+  const size_t next = supply.position + supply.stride;
+  return next >= count ? next - count : next;
+}
+
+}  // namespace
 
 std::optional<uint16_t> PortSpace::next_free(unsigned parity, std::mt19937_64& random) {
   for (const unsigned choice : {parity, parity ^ 1}) {
@@ -26,27 +34,30 @@ std::optional<uint16_t> PortSpace::next_unused(unsigned parity, std::mt19937_64&
   }
   while (supply.walked < order.size()) {
     const uint16_t port = order[supply.position];
-    const size_t next = supply.position + supply.stride;
-    supply.position = next >= order.size() ? next - order.size() : next;
+    supply.position = after(supply, order.size());
     ++supply.walked;
     if ((*this)[port].use == Use::never) return port;
   }
   return {};
 }
 
-void PortSpace::prefetch_next(unsigned parity) const {
-  const Supply& supply = supplies_[parity];
-  const auto order = layout_.shuffled(parity);
-  const uint16_t port = supply.walked < order.size() ? order[supply.position] : supply.ends.older;
+[[gnu::always_inline]] inline void PortSpace::prefetch(uint16_t port) const {
   if (port != 0) __builtin_prefetch(&(*this)[port]);
-  keep_prefetches();
 }
 
-void PortSpace::prefetch_neighbours(uint16_t port) const {
-  const Port& place = (*this)[port];
-  if (place.use != Use::freed) return;
-  for (const uint16_t neighbour : {place.list.older, place.list.newer}) {
-    if (neighbour != 0) __builtin_prefetch(&(*this)[neighbour]);
+void PortSpace::prefetch_for_taking(uint16_t wanted) const {
+  const Port& place = (*this)[wanted];
+  const Supply& supply = supplies_[wanted % 2];
+  const auto order = layout_.shuffled(wanted % 2);
+  if (place.use == Use::freed) {
+    prefetch(place.list.older);
+    prefetch(place.list.newer);
+  } else if (place.use != Use::never && supply.walked == order.size()) {
+    prefetch(supply.ends.older);
+  } else if (place.use != Use::never) {
+    // Two, because the first may have gone to a host that kept its own port.
+    prefetch(order[supply.position]);
+    prefetch(order[after(supply, order.size())]);
   }
   keep_prefetches();
 }

@@ -52,11 +52,8 @@ class PortSpace {
   // The free port to give out next: one of this parity if there is any.
   std::optional<uint16_t> next_free(unsigned parity, std::mt19937_64& random);
 
-  // Starts to fetch what the next `next_free` will read.
-  void prefetch_next(unsigned parity) const;
-
-  // The same for taking this port, once its own line has come.
-  void prefetch_neighbours(uint16_t port) const;
+  // Once this port's own line has come: fetches what taking it, or else another, will touch.
+  void prefetch_for_taking(uint16_t wanted) const;
 
   void map(uint16_t port, WireEndpoint inside) {
     take(port, Use::mapped);
@@ -67,6 +64,7 @@ class PortSpace {
 
  private:
   std::optional<uint16_t> next_unused(unsigned parity, std::mt19937_64& random);
+  void prefetch(uint16_t port) const;
   void take(uint16_t port, Use use);
 
   const PortLayout& layout_;
