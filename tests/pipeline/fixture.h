@@ -61,6 +61,7 @@ class BoxTest : public testing::TestWithParam<uint32_t> {
   std::optional<Box> box_;
 };
 
+// NOLINTBEGIN(bugprone-macro-parentheses): the argument is the name of a type
 #define ON_EVERY_WORKER_COUNT(Suite) \
   using Suite = BoxTest;             \
   INSTANTIATE_TEST_SUITE_P(Workers, Suite, testing::Values(1, 2, 3, 5))
@@ -68,6 +69,7 @@ class BoxTest : public testing::TestWithParam<uint32_t> {
 #define ON_ONE_WORKER(Suite) \
   using Suite = BoxTest;     \
   INSTANTIATE_TEST_SUITE_P(Workers, Suite, testing::Values(1))
+// NOLINTEND(bugprone-macro-parentheses)
 
 // The frame was forwarded between these endpoints, with right checksums.
 inline testing::AssertionResult goes(const Result& result, const std::string& source,

@@ -257,9 +257,8 @@ TEST_P(Ports, KeepTheHostsOwnOrElseItsParity) {
 
 TEST_P(Ports, RunOutWithOneCountedDropAndAnError) {
   start(nat_rules() + "ports = 2000-2003\n");
-  std::vector<std::string> externals;
-  for (unsigned n = 0; n < 4; ++n)
-    externals.push_back(outbound(udp(at(host(n), 80), kServer)).source());
+  std::vector<std::string> externals(4);
+  for (unsigned n = 0; n < 4; ++n) externals[n] = outbound(udp(at(host(n), 80), kServer)).source();
   const Result& fifth = outbound(udp(kA, kServer));
   EXPECT_TRUE(meets(fifth, "ports_exhausted"));
   ASSERT_EQ(fifth.replies.size(), 1U);
