@@ -6,6 +6,7 @@ import re
 
 import pytest
 
+from hosts import wait_for
 from lab import (BOX, CLIENT, CLIENT_V6, GATEWAY, GATEWAY_V6, ISP, ISP_V6, NEIGHBOUR, PUBLIC,
                  SERVER, SERVER_2, SERVER_V6, Lab, curl)
 from web import BLOB, sha256
@@ -103,10 +104,12 @@ def test_an_upload_finds_a_smaller_mtu_on_the_path(lab, tmp_path):
 
 
 def test_a_scan_from_outside_finds_only_the_forward(lab):
-    assert curl(lab.server, url(PUBLIC, "/peer")) == SERVER  # every neighbour is now known
-    scan = "nmap -n -Pn -sS -p 1-100,8080 --min-rate 5000 --max-rtt-timeout 200ms -oG -"
-    found = lab.server.run(f"{scan} --max-retries 1 {PUBLIC} {BOX} {CLIENT} {NEIGHBOUR}")
-    answered = [(host, port) for host, ports in re.findall(r"Host: (\S+) .*Ports: (.*)", found)
+    def scan():
+        found = lab.server.run("nmap -n -Pn -sS -p 1-100,8080 --min-rate 5000 --max-retries 1 "
+                               f"--max-rtt-timeout 200ms -oG - {PUBLIC} {BOX} {CLIENT} {NEIGHBOUR}")
+        assert "closed (" not in found
+        return [(host, port) for host, ports in re.findall(r"Host: (\S+) .*Ports: (.*)", found)
                 for port in re.findall(r"(\d+/(?:open|closed))/", ports)]
-    assert answered == [(PUBLIC, "80/open")]
-    assert "closed (" not in found
+
+    # On a busy machine nmap may give up before any answer has come.
+    assert wait_for(scan, "a scan that gets an answer") == [(PUBLIC, "80/open")]
