@@ -134,7 +134,7 @@ void run(Arguments arguments) {
   if (arguments.loads.empty()) arguments.loads = {kUsualLoad};
   for (const double load : arguments.loads) {
     if (wanted("keys")) study_keys(study_capacity(arguments, kUsualCapacity), load, report);
-    if (wanted("churn")) study_churn(study_capacity(arguments, 8 * kMega), load, report);
+    if (wanted("churn")) study_churn(study_capacity(arguments, 4 * kMega), load, report);
   }
   report.finish();
 }

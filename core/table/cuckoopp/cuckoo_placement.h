@@ -34,7 +34,8 @@ class CuckooPlacement {
     store.bucket(other(store, detail::bucket_of(slot), tag)).hint.remove(tag);
   }
 
-  /// Once the secondary bucket has arrived: if it is full too, fetches the first step of the search.
+  /// Once the secondary bucket has arrived: if it is full too, fetches the first step of the
+  /// search.
   [[gnu::always_inline]] static void prefetch_room(const auto& store, Hash hash) {
     if (store.free(secondary(store, hash)) != 0) return;
     for (const Tag tag : store.bucket(hash.bucket).tags) {

@@ -109,7 +109,9 @@ class Store {
     }
   }
 
-  [[gnu::always_inline]] void prefetch_in_use(uint32_t index) const { __builtin_prefetch(in_use_ + index / 64); }
+  [[gnu::always_inline]] void prefetch_in_use(uint32_t index) const {
+    __builtin_prefetch(in_use_ + index / 64);
+  }
 
   /// Guests are mostly in the last two lines of a bucket's entries.
   [[gnu::always_inline]] void prefetch_last_entries(uint32_t index) const {

@@ -164,16 +164,25 @@ class Mirror {
     }
   }
 
+  Mask find_some_way(const Key* keys, Mask which, Slot* slots) {
+    const size_t count = std::popcount(which);
+    if (which == first_n(count)) return table_.find_batch(keys, count, slots);
+    if (which % 2 == 0) return table_.find_masked(keys, which, slots);
+    std::array<Hash, kMaxBatch> hashes{};
+    table_.hash_batch(keys, kMaxBatch, hashes.data());
+    table_.fetch_buckets(hashes.data(), which);
+    const Candidates found = table_.search_primaries(hashes.data(), which, slots);
+    const Mask possible = table_.search_secondaries(hashes.data(), found, slots);
+    return table_.compare_keys(keys, hashes.data(), possible, slots);
+  }
+
   void find_many() {
     constexpr Slot kUntouched = kNoSlot - 1;
     const Keys keys = any_keys();
     const Mask which = any_mask();
-    const size_t count = std::popcount(which);
     std::array<Slot, kMaxBatch> slots{};
     slots.fill(kUntouched);
-    const Mask hits = which == first_n(count)
-                          ? table_.find_batch(keys.data(), count, slots.data())
-                          : table_.find_masked(keys.data(), which, slots.data());
+    const Mask hits = find_some_way(keys.data(), which, slots.data());
     for (size_t i = 0; i < kMaxBatch; ++i) {
       const bool asked = (which >> i) & 1;
       EXPECT_EQ(slots[i], asked ? table_.find(keys[i]) : kUntouched);

@@ -107,7 +107,7 @@ TEST_F(Timers, MakeExpiredSlotsFreeWithoutASweep) {
   EXPECT_EQ(table_.statistics().buckets_by_moved[0], table_.bucket_count());
 }
 
-// With the paper's rule for clearing filters, this rate is above 0.04.
+// With the paper's rule for clearing filters, this rate is about 0.016.
 TEST_F(Timers, KeepTheFiltersSharpThroughChurn) {
   constexpr uint32_t kEachTick = 64;
   table_ = flows(8000);
@@ -118,7 +118,7 @@ TEST_F(Timers, KeepTheFiltersSharpThroughChurn) {
   }
   size_t positives = 0;
   for (uint32_t i = 0; i < 50'000; ++i) positives += table_.reads_secondary(table_.hash(flow(~i)));
-  EXPECT_LT(positives / 50'000.0, 0.012);
+  EXPECT_LT(positives / 50'000.0, 0.008);
 }
 
 }  // namespace
