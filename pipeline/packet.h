@@ -11,8 +11,9 @@ namespace cuckoowall {
 
 inline constexpr size_t kBurstSize = 32;
 
-// The most that the pipeline takes in one call. It overlaps their bursts' waits for memory.
-inline constexpr size_t kMaxPackets = 8 * kBurstSize;
+// The most that the pipeline takes in one call: a burst from each side, whose waits for memory it
+// overlaps. More measured no faster, because they no longer fit the first-level cache.
+inline constexpr size_t kMaxPackets = 2 * kBurstSize;
 
 // An Ethernet frame on its way through the pipeline, which rewrites it in place and never changes
 // its length. It is trivially copyable, so a ring can carry it.

@@ -39,13 +39,13 @@ Worker::~Worker() = default;
 
 size_t Worker::poll(Time now) {
   set_clock(now);
-  // Inbound first: it seldom opens flows, which would make later bursts look theirs up again.
+  // Inbound first: it seldom opens flows, which would make the other burst look its own up again.
   size_t kept = 0;
   size_t count = receive(Side::outside, kept);
   count += receive(Side::inside, kept);
   if (kept != 0 || count == 0) process({packets_.data(), kept});
   if (inboxes_.size() > 1) count += take_over();
-  flush();
+  if (kept == 0) flush();  // frames for another link may wait to be freed
   return count;
 }
 
@@ -98,23 +98,13 @@ void Worker::set_clock(Time now) {
   flush();
 }
 
-// Appends what it admits to the `kept` packets, and returns how many it received. It asks for a
-// further burst only after a full one, so no packet waits for others to arrive.
+// Appends the packets that it admits to the `kept` ones, and returns how many it received.
 size_t Worker::receive(Side side, size_t& kept) {
-  size_t total = 0;
-  for (size_t count = kBurstSize; count == kBurstSize && total < kMaxPackets / 2; total += count) {
-    count = receive_burst(side, &packets_[kept + total]);
-  }
-  if (total == 0) return 0;
-  stats_.received[side] += total;
-  const std::span<Packet> packets(&packets_[kept], total);
-  kept += router_ ? keep_admitted(packets) : total;
-  return total;
-}
-
-size_t Worker::receive_burst(Side side, Packet* packets) {
   std::array<rte_mbuf*, kBurstSize> frames;
   const size_t count = wires_[side]->receive(frames);
+  if (count == 0) return 0;
+  stats_.received[side] += count;
+  const std::span<Packet> packets(&packets_[kept], count);
   // Copied and then filled in: built in one go, a Packet stalls on its way through the stack.
   static constexpr Packet kBlank;
   for (size_t i = 0; i < count; ++i) {
@@ -128,6 +118,7 @@ size_t Worker::receive_burst(Side side, Packet* packets) {
     packet.side = side;
     __builtin_prefetch(packet.data, 1);
   }
+  kept += router_ ? keep_admitted(packets) : count;
   return count;
 }
 
@@ -194,17 +185,13 @@ size_t Worker::dispatch_plainly(std::span<Packet> packets, Side egress, auto add
 }
 
 void Worker::dispatch(std::span<Packet> packets) {
-  while (!packets.empty()) {
+  for (size_t taken = 1; taken != 0 && !packets.empty(); packets = packets.subspan(taken)) {
     const Side egress = opposite(packets.front().side);
-    packets =
-        packets.subspan(router_ ? dispatch_plainly(packets, egress, router_->express(egress))
-                                : dispatch_plainly(packets, egress, [](auto&) { return true; }));
-    if (packets.empty()) return;
-    if (outgoing_[egress].size == kBurstSize || discarded_.size == kBurstSize) {
-      flush();
-      continue;
-    }
-    Packet& packet = packets.front();
+    if (discarded_.size == kBurstSize) free_discarded();
+    taken = router_ ? dispatch_plainly(packets, egress, router_->express(egress))
+                    : dispatch_plainly(packets, egress, [](auto&) { return true; });
+  }
+  for (Packet& packet : packets) {
     if (packet.verdict != Verdict::forward) {
       divert(packet);
     } else if (!router_ || router_->try_route(packet)) {
@@ -212,7 +199,6 @@ void Worker::dispatch(std::span<Packet> packets) {
     } else {
       router_->route(packet);
     }
-    packets = packets.subspan(1);
   }
 }
 

@@ -36,7 +36,7 @@ class alignas(64) Worker final : private LinkOutput {
   Worker& operator=(const Worker&) = delete;
   virtual ~Worker();
 
-  // Runs up to four bursts from each wire, and what is in the inbox, to completion. Returns how
+  // Runs a burst from each wire, and what is in the inbox, to completion. Returns how
   // many packets that was.
   size_t poll(Time now);
 
@@ -71,7 +71,6 @@ class alignas(64) Worker final : private LinkOutput {
 
   void set_clock(Time now);
   size_t receive(Side side, size_t& kept);
-  size_t receive_burst(Side side, Packet* packets);
   size_t keep_admitted(std::span<Packet> packets);
   size_t take_over();
   void process(std::span<Packet> burst);

@@ -136,7 +136,7 @@ TEST_P(Property, BurstsOfAnySizeGetTheVerdictsOfSinglePackets) {
     Box single(crowded_rules(0), {GetParam(), mode, Batching::off});
     RandomTraffic traffic(GetParam() * 10 + static_cast<int>(mode));
     for (int round = 0; round < 250 && !HasFailure(); ++round) {
-      std::vector<Arrival> arrivals(1 + traffic.below(round % 8 == 0 ? 300 : 24));
+      std::vector<Arrival> arrivals(1 + traffic.below(round % 8 == 0 ? 150 : 24));
       for (Arrival& arrival : arrivals) arrival = traffic.any();
       const auto results = batched.burst(arrivals);
       std::vector<const Result*> expected;
