@@ -1,7 +1,16 @@
 # shellcheck shell=bash
 # `scripts/bench pipeline [OPTION...]` runs bench_pipeline.
+# `scripts/bench pipeline --plots FOLDER` saves a run at each of four flow counts there, and draws
+# them. Runs that are already in the folder are kept.
 
 need build bench
 configure release -DCUCKOOWALL_BENCH=ON
 build release bench_pipeline
-exec "$(build_dir release)/bench_pipeline" "$@"
+program=$(build_dir release)/bench_pipeline
+
+[[ ${1:-} == --plots ]] || exec "$program" "$@"
+(($# == 2)) || die "--plots takes a folder, and no other option"
+need plots
+mkdir -p -- "$2"
+for flows in 1K 64K 1M 16M; do save_once "$2/flows-$flows.json" "$program" --json --flows "$flows"; done
+/usr/bin/python3 "$ROOT/bench/pipeline/plot_pipeline.py" "$2"
