@@ -133,7 +133,8 @@ std::vector<Row> run_suite(const Workload& workload, const std::vector<std::stri
 
   start_eal();
   constexpr size_t kBytesPerFlow = 160;
-  shuffle_free_pages(std::min(available_bytes() * 3 / 4, makers.size() * kBytesPerFlow * workload.flows));
+  shuffle_free_pages(
+      std::min(available_bytes() * 3 / 4, makers.size() * kBytesPerFlow * workload.flows));
   std::vector<Case> cases;
   cases.reserve(makers.size());
   for (const auto& [name, make] : makers) cases.push_back(make(std::string(name)));

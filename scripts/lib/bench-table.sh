@@ -15,13 +15,7 @@ need plots
 mkdir -p -- "$folder"
 
 # piece NAME OPTION...
-piece() {
-  local file=$folder/$1.json
-  [[ ! -f $file ]] || return 0
-  echo "Measuring $file" >&2
-  "$program" --json "${@:2}" >"$file.part"
-  mv -- "$file.part" "$file"
-}
+piece() { save_once "$folder/$1.json" "$program" --json "${@:2}"; }
 
 for capacity in 512K 32M; do piece "speed-$capacity" --capacity "$capacity"; done
 # Two tables of this size take 11 GiB.
