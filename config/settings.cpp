@@ -214,18 +214,18 @@ constexpr Setting kMetrics[] = {
 };
 
 constexpr Section kSections[] = {
-    {SectionKind::system, "system", Section::Naming::single, kSystem},
-    {SectionKind::inside, "inside", Section::Naming::single, kSide},
-    {SectionKind::outside, "outside", Section::Naming::single, {kSide, std::size(kSide) - 1}},
-    {SectionKind::nat, "nat", Section::Naming::single, kNat},
-    {SectionKind::forward, "forward", Section::Naming::named, kForward},
-    {SectionKind::static_nat, "static", Section::Naming::named, kStatic},
-    {SectionKind::firewall, "firewall", Section::Naming::single, kFirewall},
-    {SectionKind::set, "set", Section::Naming::named, kSet},
-    {SectionKind::rule, "rule", Section::Naming::named, kRule},
-    {SectionKind::timeouts, "timeouts", Section::Naming::single, kTimeouts},
-    {SectionKind::log, "log", Section::Naming::single, kLog},
-    {SectionKind::metrics, "metrics", Section::Naming::single, kMetrics},
+    {"system", SectionKind::system, Section::Naming::single, kSystem},
+    {"inside", SectionKind::inside, Section::Naming::single, kSide},
+    {"outside", SectionKind::outside, Section::Naming::single, {kSide, std::size(kSide) - 1}},
+    {"nat", SectionKind::nat, Section::Naming::single, kNat},
+    {"forward", SectionKind::forward, Section::Naming::named, kForward},
+    {"static", SectionKind::static_nat, Section::Naming::named, kStatic},
+    {"firewall", SectionKind::firewall, Section::Naming::single, kFirewall},
+    {"set", SectionKind::set, Section::Naming::named, kSet},
+    {"rule", SectionKind::rule, Section::Naming::named, kRule},
+    {"timeouts", SectionKind::timeouts, Section::Naming::single, kTimeouts},
+    {"log", SectionKind::log, Section::Naming::single, kLog},
+    {"metrics", SectionKind::metrics, Section::Naming::single, kMetrics},
 };
 
 }  // namespace

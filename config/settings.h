@@ -62,8 +62,8 @@ enum class SectionKind : uint8_t {
 struct Section {
   enum class Naming : uint8_t { single, named };
 
-  SectionKind kind;
   std::string_view word;
+  SectionKind kind;
   Naming naming;
   std::span<const Setting> settings;
 
