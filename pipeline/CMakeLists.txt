@@ -1,10 +1,12 @@
 cuckoowall_library(pipeline
   SOURCES
-    burst_path.cpp cluster.cpp counters.cpp explain.cpp firewall/classifier.cpp nat/endpoint_index.cpp
-    nat/pool.cpp nat/port_layout.cpp nat/readdress.cpp nat/resolve.cpp policy.cpp steering.cpp
-    flow_path.cpp flows.cpp fragment_path.cpp general_path.cpp held_fragments.cpp lane.cpp nat/mappings.cpp
-    nat/port_space.cpp nat/public_map.cpp nat/rewrite.cpp ownership.cpp pipeline.cpp replier.cpp
-    screen.cpp
+    batched/burst_path.cpp batched/lane.cpp batched/resolve.cpp
+    firewall/classifier.cpp
+    general/flow_path.cpp general/fragment_path.cpp general/general_path.cpp
+    general/held_fragments.cpp general/ownership.cpp general/replier.cpp general/screen.cpp
+    nat/endpoint_index.cpp nat/mappings.cpp nat/pool.cpp nat/port_layout.cpp nat/port_space.cpp
+    nat/public_map.cpp nat/readdress.cpp nat/rewrite.cpp
+    cluster.cpp counters.cpp explain.cpp flows.cpp pipeline.cpp policy.cpp steering.cpp
   USES config conntrack cuckoopp net)
 
 # One translation unit, so that the steps of the packet path can be inlined into each other.

@@ -2,7 +2,7 @@
 
 #include <utility>
 
-#include "pipeline/ownership.h"
+#include "pipeline/general/ownership.h"
 
 namespace cuckoowall {
 namespace {

@@ -2,7 +2,7 @@
 
 #include <random>
 
-#include "pipeline/burst_path.h"
+#include "pipeline/batched/burst_path.h"
 
 namespace cuckoowall {
 namespace {

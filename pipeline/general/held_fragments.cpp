@@ -1,4 +1,4 @@
-#include "pipeline/held_fragments.h"
+#include "pipeline/general/held_fragments.h"
 
 namespace cuckoowall {
 

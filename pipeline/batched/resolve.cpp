@@ -1,6 +1,6 @@
-#include "pipeline/nat/resolve.h"
+#include "pipeline/batched/resolve.h"
 
-#include "pipeline/plain_packet.h"
+#include "pipeline/batched/plain_packet.h"
 
 namespace cuckoowall {
 

@@ -1,4 +1,4 @@
-#include "pipeline/replier.h"
+#include "pipeline/general/replier.h"
 
 #include <algorithm>
 

@@ -3,9 +3,9 @@
 // The screen, in bulk, for plain packets that have no flow. Each test here may leave a packet to
 // the general path, but never passes one that the screen would stop.
 
+#include "pipeline/batched/plain_batch.h"
+#include "pipeline/batched/plain_packet.h"
 #include "pipeline/flows.h"
-#include "pipeline/plain_batch.h"
-#include "pipeline/plain_packet.h"
 
 namespace cuckoowall {
 

@@ -1,7 +1,7 @@
 #pragma once
 
-#include "pipeline/plain_batch.h"
-#include "pipeline/plain_packet.h"
+#include "pipeline/batched/plain_batch.h"
+#include "pipeline/batched/plain_packet.h"
 
 namespace cuckoowall {
 

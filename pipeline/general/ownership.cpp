@@ -1,4 +1,4 @@
-#include "pipeline/ownership.h"
+#include "pipeline/general/ownership.h"
 
 namespace cuckoowall {
 

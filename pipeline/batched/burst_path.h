@@ -3,7 +3,7 @@
 #include <span>
 #include <vector>
 
-#include "pipeline/lane.h"
+#include "pipeline/batched/lane.h"
 
 namespace cuckoowall {
 

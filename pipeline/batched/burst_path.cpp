@@ -1,4 +1,4 @@
-#include "pipeline/burst_path.h"
+#include "pipeline/batched/burst_path.h"
 
 namespace cuckoowall {
 

@@ -5,7 +5,7 @@
 
 #include "core/net/parser.h"
 #include "pipeline/context.h"
-#include "pipeline/rate_limit.h"
+#include "pipeline/general/rate_limit.h"
 #include "pipeline/reply.h"
 
 namespace cuckoowall {

@@ -1,9 +1,9 @@
-#include "pipeline/lane.h"
+#include "pipeline/batched/lane.h"
 
-#include "pipeline/nat/resolve.h"
-#include "pipeline/plain_forward.h"
-#include "pipeline/plain_gather.h"
-#include "pipeline/plain_misses.h"
+#include "pipeline/batched/plain_forward.h"
+#include "pipeline/batched/plain_gather.h"
+#include "pipeline/batched/plain_misses.h"
+#include "pipeline/batched/resolve.h"
 
 namespace cuckoowall {
 

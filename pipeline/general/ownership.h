@@ -4,7 +4,7 @@
 
 #include <optional>
 
-#include "pipeline/screen.h"
+#include "pipeline/general/screen.h"
 
 namespace cuckoowall {
 

@@ -2,8 +2,8 @@
 
 #include "conntrack/tcp_tracker.h"
 #include "pipeline/flows.h"
-#include "pipeline/replier.h"
-#include "pipeline/screen.h"
+#include "pipeline/general/replier.h"
+#include "pipeline/general/screen.h"
 
 namespace cuckoowall {
 

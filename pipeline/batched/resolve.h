@@ -1,7 +1,7 @@
 #pragma once
 
+#include "pipeline/batched/plain_batch.h"
 #include "pipeline/nat/mappings.h"
-#include "pipeline/plain_batch.h"
 
 namespace cuckoowall {
 

@@ -1,8 +1,8 @@
 #pragma once
 
-#include "pipeline/flow_path.h"
-#include "pipeline/fragment_path.h"
-#include "pipeline/held_fragments.h"
+#include "pipeline/general/flow_path.h"
+#include "pipeline/general/fragment_path.h"
+#include "pipeline/general/held_fragments.h"
 
 namespace cuckoowall {
 

@@ -1,8 +1,8 @@
 #pragma once
 
-#include "pipeline/general_path.h"
-#include "pipeline/plain_batch.h"
-#include "pipeline/plain_packet.h"
+#include "pipeline/batched/plain_batch.h"
+#include "pipeline/batched/plain_packet.h"
+#include "pipeline/general/general_path.h"
 
 namespace cuckoowall {
 

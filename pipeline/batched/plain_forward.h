@@ -2,9 +2,9 @@
 
 #include "conntrack/flow_table.h"
 #include "conntrack/tcp_tracker.h"
+#include "pipeline/batched/plain_batch.h"
+#include "pipeline/batched/plain_packet.h"
 #include "pipeline/context.h"
-#include "pipeline/plain_batch.h"
-#include "pipeline/plain_packet.h"
 
 namespace cuckoowall {
 

@@ -1,9 +1,9 @@
-#include "pipeline/general_path.h"
+#include "pipeline/general/general_path.h"
 
 #include <utility>
 
+#include "pipeline/general/ownership.h"
 #include "pipeline/nat/rewrite.h"
-#include "pipeline/ownership.h"
 
 namespace cuckoowall {
 

@@ -1,4 +1,4 @@
-#include "pipeline/flow_path.h"
+#include "pipeline/general/flow_path.h"
 
 #include "pipeline/nat/rewrite.h"
 

@@ -1,4 +1,4 @@
-#include "pipeline/screen.h"
+#include "pipeline/general/screen.h"
 
 #include "conntrack/tcp_segment.h"
 

@@ -4,8 +4,8 @@
 
 #include "conntrack/coverage.h"
 #include "conntrack/datagram_table.h"
-#include "pipeline/flow_path.h"
-#include "pipeline/held_fragments.h"
+#include "pipeline/general/flow_path.h"
+#include "pipeline/general/held_fragments.h"
 
 namespace cuckoowall {
 

@@ -1,7 +1,7 @@
-#include "pipeline/fragment_path.h"
+#include "pipeline/general/fragment_path.h"
 
+#include "pipeline/general/ownership.h"
 #include "pipeline/nat/rewrite.h"
-#include "pipeline/ownership.h"
 
 namespace cuckoowall {
 namespace {
