@@ -6,13 +6,14 @@
 #include <algorithm>
 
 #include "app/cli/error.h"
+#include "config/config.h"
 
 namespace cuckoowall::bench {
 namespace {
 
 constexpr unsigned kCached = 256;
-constexpr unsigned kBuffers = 2 * Feeder::kRound - 1;
-constexpr size_t kPoolBytes = 6 << 20;
+constexpr unsigned kBuffers = 1023;
+constexpr size_t kPoolBytes = 4 << 20;
 
 // Kept behind the rte_mbuf, where no worker looks.
 const Probe*& probe_of(rte_mbuf* frame) {
@@ -63,7 +64,7 @@ void verify(Probe probe, Side egress, rte_mbuf* frame) {
 Feeder::Feeder()
     : memory_(kPoolBytes, -1, cuckoopp::Paging::eager),
       pool_(make_pool(memory_), rte_mempool_free) {
-  for (const Side side : kSides) queues_[side].sent.reserve(4 * kRound);
+  for (const Side side : kSides) queues_[side].sent.reserve(kMaxWorkers * kRound);
 }
 
 void Feeder::load(std::span<const Probe> probes) {

@@ -18,7 +18,7 @@ namespace cuckoowall::bench {
 // packets in cache, and frees the sent ones outside the worker's time.
 class Feeder {
  public:
-  static constexpr size_t kRound = 1024;  // a usual RX ring
+  static constexpr size_t kRound = 128;  // the packets that wait in the RX queues
 
   // A benchmark without a pipeline translates nothing.
   enum class Check : uint8_t { bytes, count };

@@ -107,6 +107,7 @@ std::string Rig::drops() const {
 
 void Rig::on_every_cpu(const std::function<void(size_t)>& work) const {
   std::vector<std::future<void>> threads;
+  threads.reserve(stations_.size());
   for (size_t index = 0; index < stations_.size(); ++index) {
     threads.push_back(std::async(std::launch::async, [&, index] {
       const Lcore lcore(cpus_[index]);

@@ -3,6 +3,7 @@
 #include <fmt/core.h>
 
 #include <algorithm>
+#include <cmath>
 
 #include "app/cli/units.h"
 
@@ -12,7 +13,7 @@ namespace {
 template <class T>
 double quantile(std::vector<T>& values, double share) {
   if (values.empty()) return 0;
-  const auto nth = values.begin() + static_cast<ptrdiff_t>(share * (values.size() - 1) + 0.5);
+  const auto nth = values.begin() + std::lround(share * (values.size() - 1));
   std::nth_element(values.begin(), nth, values.end());
   return *nth;
 }

@@ -18,11 +18,15 @@ namespace {
 
 constexpr std::string_view kTwoProcesses = "two-processes";
 
-// A listing that never ends, a step between every two polls.
+// A listing that never ends, in jobs as large as the daemon's. The control thread takes far
+// longer than 32 polls to format each job's flows.
 std::function<void(Worker&)> endless_listing() {
-  return [scan = Pipeline::start_scan(), listed = std::vector<FlowInfo>()](Worker& worker) mutable {
+  return [scan = Pipeline::start_scan(), listed = std::vector<FlowInfo>(),
+          polls = 0U](Worker& worker) mutable {
+    constexpr size_t kBuckets = 80;  // a little over 512 flows
+    if (++polls % 32 != 0) return;
     listed.clear();
-    const bool more = worker.pipeline().scan(*scan, 16, [&](const FlowInfo& flow) {
+    const bool more = worker.pipeline().scan(*scan, kBuckets, [&](const FlowInfo& flow) {
       listed.push_back(flow);
       return Pipeline::Visited::keep;
     });
@@ -56,7 +60,7 @@ Case churn_case(std::string name, Workload workload) {
 
 class Suite {
  public:
-  using Maker = std::function<Case(std::string)>;
+  using Maker = std::function<Case(const std::string&)>;
 
   explicit Suite(const Workload& workload) : workload_(workload) {}
 
@@ -64,43 +68,43 @@ class Suite {
 
   std::vector<std::pair<std::string_view, Maker>> makers() {
     const auto on_main = [this](const Run& run) -> Maker {
-      return [this, run](std::string name) {
+      return [this, run](const std::string& name) {
         if (!main_) main_ = established_rig(workload_);
-        return traffic_case(std::move(name), main_, run);
+        return traffic_case(name, main_, run);
       };
     };
     const auto on_own = [](const Workload& workload, Pattern pattern,
                            Arrival arrival = {}) -> Maker {
-      return [=](std::string name) {
-        return traffic_case(std::move(name), established_rig(workload, arrival), {pattern});
+      return [=](const std::string& name) {
+        return traffic_case(name, established_rig(workload, arrival), {pattern});
       };
     };
     const uint64_t flows = workload_.flows;
     return {
         {"established", on_main({Pattern::established})},
-        {"rte_hash-lookup", [&](auto) { return rte_hash_lookup_case(workload_); }},
+        {"rte_hash-lookup", [&](const auto&) { return rte_hash_lookup_case(workload_); }},
         {"outbound-udp", on_own({.flows = flows, .protocols = Protocols::udp}, Pattern::outbound)},
         {"established-ipv6",
          on_own({.flows = flows, .family = Family::ipv6}, Pattern::established)},
         {"established-imix", on_main({Pattern::imix})},
         {"unsolicited", on_main({Pattern::unsolicited})},
         {"established-and-flood", on_main({Pattern::mixed})},
-        {"new-flow", [&](auto name) { return new_flow_case(name, workload_); }},
+        {"new-flow", [&](const auto& name) { return new_flow_case(name, workload_); }},
         {"new-flow-10000-rules",
-         [=](auto name) { return new_flow_case(name, {.flows = flows, .rules = 10'000}); }},
-        {"rte_hash-insert", [&](auto) { return rte_hash_insert_case(workload_); }},
-        {"churn", [&](auto name) { return churn_case(name, workload_); }},
+         [=](const auto& name) { return new_flow_case(name, {.flows = flows, .rules = 10'000}); }},
+        {"rte_hash-insert", [&](const auto&) { return rte_hash_insert_case(workload_); }},
+        {"churn", [&](const auto& name) { return churn_case(name, workload_); }},
         {"while-listing", on_main({.between_polls = endless_listing()})},
-        {"while-reloading", [&](auto name) { return reload_case(name, workload_); }},
+        {"while-reloading", [&](const auto& name) { return reload_case(name, workload_); }},
         {"empty-pipeline",
-         [&](auto name) {
+         [&](const auto& name) {
            return traffic_case(name, established_rig({kLeastFlows}),
                                {.instead_of_pipeline = &empty_});
          }},
         {"two-workers-steered", on_own({flows, 2}, Pattern::established)},
         {"two-workers-handing-off", on_own({flows, 2}, Pattern::established, Arrival::unsteered)},
         {kTwoProcesses,
-         [&](auto name) { return Case{name, 2, [&] { return twins->measure(); }}; }}};
+         [&](const auto& name) { return Case{name, 2, [&] { return twins->measure(); }}; }}};
   }
 
  private:

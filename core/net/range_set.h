@@ -12,9 +12,12 @@ namespace cuckoowall {
 template <class T>
 struct Range {
   T first{};
-  T last{};  // inclusive
+  T last{};  // inclusive, and not below `first`
 
-  constexpr bool contains(T value) const { return first <= value && value <= last; }
+  // One comparison, since whether a value lies below or above a range cannot be predicted.
+  constexpr bool contains(T value) const {
+    return static_cast<T>(value - first) <= static_cast<T>(last - first);
+  }
   auto operator<=>(const Range&) const = default;
 };
 
@@ -46,9 +49,10 @@ class RangeSet {
       const size_t rank = index_.rank(value);
       return rank != 0 && value <= ranges_[rank - 1].last;
     }
-    bool found = false;
-    for (const Range<T>& range : ranges_) found |= range.contains(value);
-    return found;
+    for (const Range<T>& range : ranges_) {
+      if (range.contains(value)) return true;
+    }
+    return false;
   }
 
   bool empty() const { return ranges_.empty(); }

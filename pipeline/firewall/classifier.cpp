@@ -30,7 +30,7 @@ bool matches_icmp_type(const Rule& rule, const RuleQuery<Ip>& query) {
 }  // namespace
 
 template <class Ip>
-bool matches(const Rule& rule, const RuleQuery<Ip>& query) {
+[[gnu::noinline]] bool matches(const Rule& rule, RuleQuery<Ip> query) {
   return (rule.protocols[static_cast<size_t>(query.protocol)] || rule.protocols.none()) &&
          matches_port(rule.destination_ports, query.destination_port) &&
          matches_port(rule.source_ports, query.source_port) && matches_icmp_type(rule, query) &&
@@ -44,7 +44,7 @@ Classifier<Ip>::Classifier(std::span<const Rule> rules, Side from) : rules_(rule
 }
 
 template <class Ip>
-RuleId Classifier<Ip>::first_match(const RuleQuery<Ip>& query) const {
+[[gnu::noinline]] RuleId Classifier<Ip>::search_tree(RuleQuery<Ip> query) const {
   const Values values{query.source.number(), query.destination.number(), query.source_port,
                       query.destination_port, static_cast<Number>(query.protocol)};
   return search(root_, query, values, kNoRule);
@@ -60,20 +60,11 @@ RuleId Classifier<Ip>::search(Branch branch, const RuleQuery<Ip>& query, const V
     if (interval.count != 0) best = search(interval, query, values, best);
     branch = node.others;
   }
-  for (const Box& box : std::span(boxes_).subspan(branch.position, branch.count)) {
-    if (box.rule >= best) break;
-    const bool inside = box.destination.contains(values[destination]) &
-                        box.destination_port.contains(query.destination_port) &
-                        box.source.contains(values[source]) &
-                        box.source_port.contains(query.source_port) &
-                        box.protocol.contains(static_cast<uint8_t>(query.protocol));
-    if (inside && (box.exact || matches(rules_[box.rule], query))) return box.rule;
-  }
-  return best;
+  return search_list(branch, query, best);
 }
 
-template bool matches(const Rule&, const RuleQuery<Ipv4>&);
-template bool matches(const Rule&, const RuleQuery<Ipv6>&);
+template bool matches(const Rule&, RuleQuery<Ipv4>);
+template bool matches(const Rule&, RuleQuery<Ipv6>);
 template class Classifier<Ipv4>;
 template class Classifier<Ipv6>;
 

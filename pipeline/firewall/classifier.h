@@ -22,7 +22,7 @@ struct RuleQuery {
 
 // Tests every field of one rule.
 template <class Ip>
-bool matches(const Rule& rule, const RuleQuery<Ip>& query);
+bool matches(const Rule& rule, RuleQuery<Ip> query);
 
 // Finds the first matching rule of one direction and family, without trying them all.
 //
@@ -38,7 +38,9 @@ class Classifier {
   // `rules` must outlive it.
   Classifier(std::span<const Rule> rules, Side from);
 
-  RuleId first_match(const RuleQuery<Ip>& query) const;
+  RuleId first_match(const RuleQuery<Ip>& query) const {
+    return root_.count == Branch::kNode ? search_tree(query) : search_list(root_, query, kNoRule);
+  }
 
  private:
   using Number = typename Ip::Number;
@@ -73,6 +75,23 @@ class Classifier {
     Branch others;
   };
 
+  // Each search returns the first match before `best`, or else `best`.
+  RuleId search_list(Branch list, const RuleQuery<Ip>& query, RuleId best) const {
+    for (const Box& box : std::span(boxes_).subspan(list.position, list.count)) {
+      if (box.rule >= best) break;
+      if (box.destination.contains(query.destination.number()) &&
+          box.source.contains(query.source.number()) &&
+          box.destination_port.contains(query.destination_port) &&
+          box.source_port.contains(query.source_port) &&
+          box.protocol.contains(static_cast<uint8_t>(query.protocol)) &&
+          (box.exact || matches(rules_[box.rule], query))) {
+        return box.rule;
+      }
+    }
+    return best;
+  }
+
+  RuleId search_tree(RuleQuery<Ip> query) const;
   RuleId search(Branch branch, const RuleQuery<Ip>& query, const Values& values, RuleId best) const;
 
   std::span<const Rule> rules_;

@@ -6,8 +6,9 @@
 namespace cuckoowall {
 namespace {
 
+// Without NAT there are no pool addresses, so a single port will do.
 PortRange nat_ports(const Config& config) {
-  return config.nat ? config.nat->ports : PortRange{1, 0};
+  return config.nat ? config.nat->ports : PortRange{1, 1};
 }
 
 bool filters_by_address(const Config& config) {
