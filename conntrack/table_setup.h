@@ -7,9 +7,6 @@ namespace cuckoowall {
 using cuckoopp::kNoSlot;
 using cuckoopp::Slot;
 
-// Ends a function that only prefetches. GCC would otherwise drop calls to it as having no effect.
-inline void keep_prefetches() { asm volatile(""); }
-
 // What all of one worker's tables share.
 struct TableSetup {
   cuckoopp::Secret secret;

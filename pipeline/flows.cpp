@@ -38,15 +38,19 @@ template <class Ip>
   hosts_.find_each(addresses.data(), which,
                    [&](size_t i, const Host& host) { paired[i] = host.paired; });
   if constexpr (kTranslates) {
+    static_assert(kBurstSize * PortSpace::kMostForeseen <= PrefetchList::kCapacity);
+    PrefetchList ports;
     const auto for_own_ports = [&](auto&& action) {
       for (const unsigned i : positions) {
         const auto space = mappings_.space_at({paired[i], keys[i].inside_port}, keys[i].protocol);
         if (space) action(*space, keys[i].inside_port.value());
       }
+      ports.issue();
     };
-    for_own_ports([](const PortSpace& space, uint16_t port) { __builtin_prefetch(&space[port]); });
+    for_own_ports([&](const PortSpace& space, uint16_t port) { ports.add(&space[port]); });
     for (const unsigned i : positions) mappings_.prefetch_for_insert(mapping_hashes[i]);
-    for_own_ports([](const PortSpace& space, uint16_t port) { space.prefetch_for_taking(port); });
+    for_own_ports(
+        [&](const PortSpace& space, uint16_t port) { space.foresee_taking(port, ports); });
   }
   keep_prefetches();
 }
@@ -125,17 +129,21 @@ void Flows<Ip>::give_back_swept() {
   const cuckoopp::Mask all = cuckoopp::first_n(swept.size());
   std::array<Ip, kBurstSize> addresses{};
   std::array<cuckoopp::Hash, kBurstSize> hashes{};
+  PrefetchList ports;
   for (size_t i = 0; i < swept.size(); ++i) {
     const auto& [key, flow] = swept[i];
     addresses[i] = key.inside;
     if constexpr (kTranslates) {
       hashes[i] = mappings_.hash(key);
-      mappings_.prefetch(hashes[i]);
       if (const auto space = mappings_.space_at(flow.external, key.protocol)) {
-        __builtin_prefetch(&(*space)[flow.external.port.value()]);
+        ports.add(&(*space)[flow.external.port.value()]);
       }
     }
   }
+  if constexpr (kTranslates) {
+    for (size_t i = 0; i < swept.size(); ++i) mappings_.prefetch(hashes[i]);
+  }
+  ports.issue();
   hosts_.find_each(addresses.data(), all, [](size_t, const Host&) { keep_prefetches(); });
   if constexpr (kTranslates) mappings_.prefetch_entries(hashes.data(), all);
   for (const auto& [key, flow] : swept) give_back(key, flow);

@@ -2,8 +2,6 @@
 
 #include <numeric>
 
-#include "conntrack/table_setup.h"
-
 namespace cuckoowall {
 namespace {
 
@@ -41,25 +39,23 @@ std::optional<uint16_t> PortSpace::next_unused(unsigned parity, std::mt19937_64&
   return {};
 }
 
-[[gnu::always_inline]] inline void PortSpace::prefetch(uint16_t port) const {
-  if (port != 0) __builtin_prefetch(&(*this)[port]);
-}
-
-void PortSpace::prefetch_for_taking(uint16_t wanted) const {
+void PortSpace::foresee_taking(uint16_t wanted, PrefetchList& list) const {
+  const auto add = [&](uint16_t port) { list.add(&(*this)[port != 0 ? port : wanted]); };
   const Port& place = (*this)[wanted];
-  const Supply& supply = supplies_[wanted % 2];
+  Supply supply = supplies_[wanted % 2];
   const auto order = layout_.shuffled(wanted % 2);
   if (place.use == Use::freed) {
-    prefetch(place.list.older);
-    prefetch(place.list.newer);
+    add(place.list.older);
+    add(place.list.newer);
   } else if (place.use != Use::never && supply.walked == order.size()) {
-    prefetch(supply.ends.older);
+    add(supply.ends.older);
   } else if (place.use != Use::never) {
-    // Two, because the first may have gone to a host that kept its own port.
-    prefetch(order[supply.position]);
-    prefetch(order[after(supply, order.size())]);
+    // Several, because some will have gone to hosts that kept their own ports.
+    for (size_t step = 0; step < kMostForeseen; ++step) {
+      add(order[supply.position]);
+      supply.position = after(supply, order.size());
+    }
   }
-  keep_prefetches();
 }
 
 // The oldest port's `older` is left stale, so that taking the oldest touches no other port.

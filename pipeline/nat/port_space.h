@@ -6,6 +6,7 @@
 #include <random>
 
 #include "conntrack/flow.h"
+#include "conntrack/prefetch_list.h"
 #include "pipeline/nat/port_layout.h"
 
 namespace cuckoowall {
@@ -52,8 +53,9 @@ class PortSpace {
   // The free port to give out next: one of this parity if there is any.
   std::optional<uint16_t> next_free(unsigned parity, std::mt19937_64& random);
 
-  // Once this port's own line has come: fetches what taking it, or else another, will touch.
-  void prefetch_for_taking(uint16_t wanted) const;
+  // Once this port's own line has come: lists what taking it, or else another, will touch.
+  static constexpr size_t kMostForeseen = 4;
+  void foresee_taking(uint16_t wanted, PrefetchList& list) const;
 
   void map(uint16_t port, WireEndpoint inside) {
     take(port, Use::mapped);
@@ -64,7 +66,6 @@ class PortSpace {
 
  private:
   std::optional<uint16_t> next_unused(unsigned parity, std::mt19937_64& random);
-  void prefetch(uint16_t port) const;
   void take(uint16_t port, Use use);
 
   const PortLayout& layout_;
