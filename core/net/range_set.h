@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cstdint>
+#include <type_traits>
 #include <vector>
 
 #include "core/net/address.h"
@@ -14,9 +15,13 @@ struct Range {
   T first{};
   T last{};  // inclusive, and not below `first`
 
-  // One comparison, since whether a value lies below or above a range cannot be predicted.
   constexpr bool contains(T value) const {
-    return static_cast<T>(value - first) <= static_cast<T>(last - first);
+    if constexpr (std::is_class_v<T>) {
+      return first <= value && value <= last;
+    } else {
+      // One comparison, since whether a value lies below or above a range cannot be predicted.
+      return static_cast<T>(value - first) <= static_cast<T>(last - first);
+    }
   }
   auto operator<=>(const Range&) const = default;
 };
