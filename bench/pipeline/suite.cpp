@@ -137,12 +137,22 @@ std::vector<Row> run_suite(const Workload& workload, const std::vector<std::stri
 
   start_eal();
   constexpr size_t kBytesPerFlow = 160;
-  shuffle_free_pages(
-      std::min(available_bytes() * 3 / 4, makers.size() * kBytesPerFlow * workload.flows));
-  std::vector<Case> cases;
-  cases.reserve(makers.size());
-  for (const auto& [name, make] : makers) cases.push_back(make(std::string(name)));
-  return interleave(cases, samples);
+  const size_t wanted = makers.size() * kBytesPerFlow * workload.flows;
+  const size_t room = available_bytes() * 3 / 4;
+  shuffle_free_pages(std::min(wanted, room));
+
+  // If they do not all fit, they run in three heats, each with its baseline.
+  std::vector<Row> rows;
+  std::vector<Case> heat;
+  const auto run_heat = [&] {
+    std::ranges::move(interleave(std::exchange(heat, {}), samples), std::back_inserter(rows));
+  };
+  for (const auto& [name, make] : makers) {
+    if (wanted > room && (name == "new-flow" || name == "while-listing")) run_heat();
+    heat.push_back(make(std::string(name)));
+  }
+  run_heat();
+  return rows;
 }
 
 }  // namespace cuckoowall::bench

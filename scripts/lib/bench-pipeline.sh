@@ -12,5 +12,6 @@ program=$(build_dir release)/bench_pipeline
 (($# == 2)) || die "--plots takes a folder, and no other option"
 need plots
 mkdir -p -- "$2"
-for flows in 1K 64K 1M 16M; do save_once "$2/flows-$flows.json" "$program" --json --flows "$flows"; done
+for flows in 1K 64K 1M; do save_once "$2/flows-$flows.json" "$program" --json --flows "$flows"; done
+save_once "$2/flows-16M.json" "$program" --json --flows 16M --samples 3
 /usr/bin/python3 "$ROOT/bench/pipeline/plot_pipeline.py" "$2"
