@@ -1,6 +1,7 @@
 """Draws the JSON files that `scripts/bench pipeline --plots FOLDER` saved, as SVG there."""
 
 import json
+import math
 import sys
 from pathlib import Path
 
@@ -40,8 +41,8 @@ def main(folder: Path) -> None:
     figure = Figure(figsize=(10, 3.8))
     for axes, (title, cases) in zip(figure.subplots(1, len(PANELS)), PANELS.items()):
         for case, (colour, style) in cases.items():
-            axes.plot(labels, [times[count][case] for count in counts], style, color=colour,
-                      label=case)
+            points = [times[count].get(case, math.nan) for count in counts]
+            axes.plot(labels, points, style, color=colour, label=case)
         axes.set(title=title, xlabel="flows", ylabel="nanoseconds (lower is better)",
                  ylim=(0, None))
         axes.grid(alpha=0.3)
