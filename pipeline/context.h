@@ -28,25 +28,25 @@ struct Context {
 inline Side origin_of(const Packet& packet) { return packet.hairpin ? Side::outside : packet.side; }
 
 // A step's answer for a packet. A DropReason converts to it, with `none` meaning forward.
-struct Outcome {
+struct Fate {
   Verdict verdict;
   DropReason reason = DropReason::none;
 
-  constexpr Outcome(Verdict result) : verdict(result) {}
-  constexpr Outcome(DropReason why)
+  constexpr Fate(Verdict result) : verdict(result) {}
+  constexpr Fate(DropReason why)
       : verdict(why == DropReason::none ? Verdict::forward : Verdict::drop), reason(why) {}
 };
 
-inline Outcome hand_off(Packet& packet, uint8_t owner) {
+inline Fate hand_off(Packet& packet, uint8_t owner) {
   packet.owner = owner;
   return Verdict::hand_off;
 }
 
-inline void conclude(Packet& packet, Outcome outcome, Counters& counters) {
-  packet.verdict = outcome.verdict;
-  packet.reason = outcome.reason;
-  ++counters[outcome.verdict];
-  if (outcome.verdict == Verdict::drop) ++counters[outcome.reason];
+inline void conclude(Packet& packet, Fate fate, Counters& counters) {
+  packet.verdict = fate.verdict;
+  packet.reason = fate.reason;
+  ++counters[fate.verdict];
+  if (fate.verdict == Verdict::drop) ++counters[fate.reason];
 }
 
 }  // namespace cuckoowall

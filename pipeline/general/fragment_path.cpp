@@ -28,7 +28,7 @@ size_t FragmentPath::bytes_needed() {
   return kShelves * DatagramTable<Datagram>::bytes_for(kDatagrams);
 }
 
-Outcome FragmentPath::handle(Packet& packet, const Parsed& parsed) {
+Fate FragmentPath::handle(Packet& packet, const Parsed& parsed) {
   const View& view = parsed.view;
   const bool first = view.fragment_offset == 0;
   const DatagramKey key = DatagramKey::of(view, packet.side, packet.hairpin);
@@ -49,14 +49,14 @@ Outcome FragmentPath::handle(Packet& packet, const Parsed& parsed) {
     return datagram->fate;
   }
 
-  const Outcome outcome =
+  const Fate fate =
       first ? judge_first(packet, parsed, *datagram) : follow(packet, view, *datagram);
-  if (outcome.verdict == Verdict::forward && datagram->new_id) {
+  if (fate.verdict == Verdict::forward && datagram->new_id) {
     rewrite_id(view.ip<Ipv4>(), *datagram->new_id);
   }
   if (fit == Coverage::Fit::fresh) datagram->coverage.add(view);
   if (datagram->coverage.is_complete()) forget(key);
-  return outcome;
+  return fate;
 }
 
 FragmentPath::Datagram* FragmentPath::find(const DatagramKey& key) {
@@ -70,7 +70,7 @@ void FragmentPath::forget(const DatagramKey& key) {
   for (auto& shelf : shelves_) shelf.erase(key);
 }
 
-Outcome FragmentPath::judge_first(Packet& packet, const Parsed& parsed, Datagram& datagram) {
+Fate FragmentPath::judge_first(Packet& packet, const Parsed& parsed, Datagram& datagram) {
   const View& view = parsed.view;
   datagram.owner =
       flow_owner(*context_.policy, parsed, origin_of(packet)).value_or(context_.worker);
@@ -82,7 +82,7 @@ Outcome FragmentPath::judge_first(Packet& packet, const Parsed& parsed, Datagram
                                      : v6_.track(packet, view, datagram.key_v6);
 }
 
-Outcome FragmentPath::start(Packet& packet, const Parsed& parsed, const DatagramKey& key) {
+Fate FragmentPath::start(Packet& packet, const Parsed& parsed, const DatagramKey& key) {
   const View& view = parsed.view;
   Datagram datagram{.fate = Verdict::drop, .ports = view.ports, .tcp_origin = tcp_origin_of(view)};
   datagram.coverage.add(view);
@@ -104,7 +104,7 @@ Outcome FragmentPath::start(Packet& packet, const Parsed& parsed, const Datagram
   return datagram.fate;
 }
 
-Outcome FragmentPath::follow(Packet& packet, const View& view, const Datagram& datagram) {
+Fate FragmentPath::follow(Packet& packet, const View& view, const Datagram& datagram) {
   if (datagram.fate.verdict == Verdict::hand_off) {
     packet.sorted = true;
     return hand_off(packet, datagram.owner);

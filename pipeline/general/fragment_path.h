@@ -18,11 +18,11 @@ class FragmentPath {
 
   static size_t bytes_needed();
 
-  Outcome handle(Packet& packet, const Parsed& parsed);
+  Fate handle(Packet& packet, const Parsed& parsed);
 
  private:
   struct Datagram {
-    Outcome fate;
+    Fate fate;
     bool spoiled;  // by an overlap, for good
     uint8_t owner;
     RuleId rule;
@@ -40,9 +40,9 @@ class FragmentPath {
 
   Datagram* find(const DatagramKey& key);
   void forget(const DatagramKey& key);
-  Outcome judge_first(Packet& packet, const Parsed& parsed, Datagram& datagram);
-  Outcome start(Packet& packet, const Parsed& parsed, const DatagramKey& key);
-  Outcome follow(Packet& packet, const View& view, const Datagram& datagram);
+  Fate judge_first(Packet& packet, const Parsed& parsed, Datagram& datagram);
+  Fate start(Packet& packet, const Parsed& parsed, const DatagramKey& key);
+  Fate follow(Packet& packet, const View& view, const Datagram& datagram);
   Be16 next_id();
 
   Context& context_;

@@ -17,26 +17,26 @@ void GeneralPath::handle(Packet& packet) {
 
 // A hairpin takes two passes: it is translated as if it left, and then comes in like any packet
 // from outside (RFC 4787 REQ-9).
-Outcome GeneralPath::route(Packet& packet) {
-  Outcome outcome = one_pass(packet);
-  if (outcome.verdict != Verdict::forward || packet.egress != packet.side) return outcome;
+Fate GeneralPath::route(Packet& packet) {
+  Fate fate = one_pass(packet);
+  if (fate.verdict != Verdict::forward || packet.egress != packet.side) return fate;
   if (!packet.hairpin) {
     packet.hairpin = true;
     packet.sorted = false;
-    outcome = one_pass(packet);
+    fate = one_pass(packet);
   }
-  if (outcome.verdict == Verdict::forward && !context_.policy->is_router()) {
+  if (fate.verdict == Verdict::forward && !context_.policy->is_router()) {
     auto& ethernet = header_at<EthernetHeader>(packet.data);
     std::swap(ethernet.source, ethernet.destination);
   }
-  return outcome;
+  return fate;
 }
 
-Outcome GeneralPath::one_pass(Packet& packet) {
+Fate GeneralPath::one_pass(Packet& packet) {
   const Policy& policy = *context_.policy;
   packet.egress = opposite(origin_of(packet));
   Parsed parsed;
-  if (const auto outcome = screen(policy, packet, parsed)) return *outcome;
+  if (const auto fate = screen(policy, packet, parsed)) return *fate;
   if (policy.steering().workers() > 1) {
     const auto owner = next_worker(policy, packet, parsed);
     if (owner && *owner != context_.worker) return hand_off(packet, *owner);
@@ -46,21 +46,21 @@ Outcome GeneralPath::one_pass(Packet& packet) {
 }
 
 template <class Ip>
-Outcome GeneralPath::match(FlowPath<Ip>& path, Packet& packet, const Parsed& parsed) {
+Fate GeneralPath::match(FlowPath<Ip>& path, Packet& packet, const Parsed& parsed) {
   const View& view = parsed.view;
-  Outcome outcome = Verdict::drop;
+  Fate fate = Verdict::drop;
   if (view.is_fragment()) {
-    outcome = fragments_.handle(packet, parsed);
+    fate = fragments_.handle(packet, parsed);
   } else if (view.transport == Transport::icmp_error) {
-    outcome = path.relay_error(packet, parsed);
+    fate = path.relay_error(packet, parsed);
   } else {
     FlowKey<Ip> key;
-    outcome = path.track(packet, view, key);
+    fate = path.track(packet, view, key);
   }
-  if (outcome.verdict == Verdict::forward && context_.policy->is_router() && !packet.hairpin) {
+  if (fate.verdict == Verdict::forward && context_.policy->is_router() && !packet.hairpin) {
     lower_hop_limit(view.ip<Ip>());
   }
-  return outcome;
+  return fate;
 }
 
 }  // namespace cuckoowall

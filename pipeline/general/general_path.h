@@ -18,10 +18,10 @@ class GeneralPath {
   void handle(Packet& packet);
 
  private:
-  Outcome route(Packet& packet);
-  Outcome one_pass(Packet& packet);
+  Fate route(Packet& packet);
+  Fate one_pass(Packet& packet);
   template <class Ip>
-  Outcome match(FlowPath<Ip>& path, Packet& packet, const Parsed& parsed);
+  Fate match(FlowPath<Ip>& path, Packet& packet, const Parsed& parsed);
 
   Context& context_;
   FlowPath<Ipv4>& v4_;

@@ -7,7 +7,7 @@ HeldFragments::HeldFragments(Context& context, size_t capacity)
   released_.reserve(capacity + kMaxPackets);
 }
 
-Outcome HeldFragments::hold(const Packet& packet, const DatagramKey& key) {
+Fate HeldFragments::hold(const Packet& packet, const DatagramKey& key) {
   if (next_ - oldest_ == ring_.size()) drop_oldest(DropReason::fragment_limit);
   at(next_++) = {State::waiting, context_.now, key, packet};
   ++size_;

@@ -16,7 +16,7 @@ class HeldFragments {
 
   size_t size() const { return size_; }
 
-  Outcome hold(const Packet& packet, const DatagramKey& key);
+  Fate hold(const Packet& packet, const DatagramKey& key);
 
   // Marks a datagram's fragments as ready for `take_woken`.
   void wake(const DatagramKey& key);

@@ -19,7 +19,7 @@ DropReason reason_for(ParseStatus status) {
   return DropReason::malformed;
 }
 
-Outcome link_control(const Policy& policy) {
+Fate link_control(const Policy& policy) {
   return policy.is_router() ? Verdict::local : Verdict::forward;
 }
 
@@ -49,7 +49,7 @@ const PublicMap::Entry* find_public(const Policy& policy, Ip address) {
 }
 
 template <class Ip>
-std::optional<Outcome> screen_for_router(const Policy& policy, const View& view, Side from) {
+std::optional<Fate> screen_for_router(const Policy& policy, const View& view, Side from) {
   const Ip destination = view.ip<Ip>().destination;
   const auto* shared = find_public(policy, destination);
   const bool on_inside = policy.is_own(Side::inside, destination);
@@ -60,7 +60,7 @@ std::optional<Outcome> screen_for_router(const Policy& policy, const View& view,
   if ((!own && !pooled) || given_away) return {};
   const bool echo = view.transport == Transport::icmp_request && view.ports.destination == Be16{};
   if (echo && !view.is_fragment() && (from == Side::inside || !on_inside)) return Verdict::local;
-  return shared == nullptr ? std::optional<Outcome>(DropReason::no_service) : std::nullopt;
+  return shared == nullptr ? std::optional<Fate>(DropReason::no_service) : std::nullopt;
 }
 
 template <class Ip>
@@ -130,19 +130,18 @@ DropReason check_transport(const Policy& policy, Parsed& parsed) {
 }
 
 template <class Ip>
-std::optional<Outcome> screen_ip(const Policy& policy, const Packet& packet, Parsed& parsed) {
+std::optional<Fate> screen_ip(const Policy& policy, const Packet& packet, Parsed& parsed) {
   if (policy.is_router() && !packet.hairpin) {
-    if (const auto outcome = screen_for_router<Ip>(policy, parsed.view, packet.side))
-      return outcome;
+    if (const auto fate = screen_for_router<Ip>(policy, parsed.view, packet.side)) return fate;
   }
   DropReason reason = check_addresses<Ip>(policy, packet, parsed.view);
   if (reason == DropReason::none) reason = check_transport(policy, parsed);
-  return reason == DropReason::none ? std::nullopt : std::optional<Outcome>(reason);
+  return reason == DropReason::none ? std::nullopt : std::optional<Fate>(reason);
 }
 
 }  // namespace
 
-std::optional<Outcome> screen(const Policy& policy, const Packet& packet, Parsed& parsed) {
+std::optional<Fate> screen(const Policy& policy, const Packet& packet, Parsed& parsed) {
   const View& view = parsed.view;
   const ParseStatus status = parse(packet.bytes(), packet.wire_length, parsed.view);
   if (status == ParseStatus::arp) return link_control(policy);

@@ -15,6 +15,6 @@ struct Parsed {
 };
 
 // Parses a packet, and settles it unless it has to be matched with a flow.
-std::optional<Outcome> screen(const Policy& policy, const Packet& packet, Parsed& parsed);
+std::optional<Fate> screen(const Policy& policy, const Packet& packet, Parsed& parsed);
 
 }  // namespace cuckoowall
