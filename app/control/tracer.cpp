@@ -169,8 +169,10 @@ std::vector<TraceRecord> Trace::collect() {
     std::vector<TraceRecord> fresh;
     fresh.reserve(std::min(wanted_, kRecordsPerCollection));
     tracer_.workers_.call(worker, [&](const Workers::JobContext&) {
-      std::swap(fresh, taps_[worker].records);
-      has_gaps_ |= taps_[worker].has_gaps;
+      Tracer::Tap& tap = taps_[worker];
+      std::swap(fresh, tap.records);
+      tap.wanted = std::min(tap.wanted, wanted_);  // a packet beyond the count is no gap
+      has_gaps_ |= tap.has_gaps;
     });
     const std::vector<TraceRecord> earlier = std::exchange(records, {});
     std::ranges::merge(earlier, fresh, std::back_inserter(records), {}, &TraceRecord::time,

@@ -70,6 +70,16 @@ TEST_F(Tracing, StopsAtItsCountOverAllWorkers) {
   EXPECT_FALSE(trace.has_gaps());
 }
 
+TEST_F(Tracing, SeesNoGapInOneWorkersPacketsBeyondTheCount) {
+  Trace trace = start({}, 3);
+  for (int i = 0; i < 2; ++i) box_.outbound(query_);
+  EXPECT_EQ(trace.collect().size(), 2);
+  EXPECT_TRUE(trace.collect().empty());
+  for (int i = 0; i < 2; ++i) box_.outbound(udp("10.0.0.2:5700", "198.51.100.1:53"));
+  EXPECT_EQ(trace.collect().size(), 1);
+  EXPECT_FALSE(trace.has_gaps());
+}
+
 TEST_F(Tracing, StopsAtItsTimeThoughNobodyCollects) {
   Trace trace = start();
   box_.outbound(query_);
