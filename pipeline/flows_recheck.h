@@ -73,7 +73,8 @@ template <class Ip>
   if (!networks.contains(key.inside) || networks.contains(key.remote)) return false;
   const std::optional<Bound> bound = current_binding(key, flow);
   if (!bound) return false;
-  // An inbound flow outlives the outbound one that made its sender known.
+  // An inbound flow outlives the outbound one that made its sender known. A saved flow has lost
+  // `known_peer`, and assuming it would keep strangers' flows when a restart tightens the rules.
   const Admission admission = admit(*context_.policy, key, flow.opener, *bound, [&] {
     if constexpr (kTranslates) return flow.known_peer || mappings_.knows_peer(key);
     return false;

@@ -59,6 +59,20 @@ TEST_F(WarmRestart, KeepsInboundFlowsOnAMappingAndIpv6) {
   EXPECT_TRUE(second.inbound(udp("[2001:db8::1]:53", "[fd00::2]:5000")));
 }
 
+TEST_F(WarmRestart, KeepsOnlyKnownSendersUnderFilteringByAddress) {
+  const std::string external = first_.outbound(udp("10.0.0.2:5000", "198.51.100.1:53"))->source();
+  const Frame from_known = udp("198.51.100.1:54", external);
+  const Frame from_stranger = udp("198.51.100.2:54", external);
+  ASSERT_TRUE(first_.inbound(from_known));
+  ASSERT_TRUE(first_.inbound(from_stranger));
+  BareBox second("[nat]\npool = 203.0.113.8\nfiltering = address\n");
+  const RestoreReport report = restart(second);
+  EXPECT_EQ(report.restored, 2);
+  EXPECT_EQ(report.denied, 1);
+  EXPECT_TRUE(second.inbound(from_known));
+  EXPECT_FALSE(second.inbound(from_stranger));
+}
+
 TEST_F(WarmRestart, AgesFlowsByTheTimeAway) {
   first_.outbound(udp("10.0.0.2:5000", "198.51.100.1:53"));
   first_.outbound(ping("10.0.0.2:7", "198.51.100.1"));
