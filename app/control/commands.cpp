@@ -52,7 +52,7 @@ class ControlCommand : public Command {
   void declare(Arguments& arguments) override {
     declare_own(arguments);
     arguments.text("--socket", "PATH", socket_,
-                   "The daemon's control socket (default: /run/cuckoowall/control.sock)");
+                   "The instance's control socket (default: /run/cuckoowall/control.sock)");
     arguments.flag("--json", json_, "Print JSON");
   }
 

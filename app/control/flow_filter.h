@@ -17,7 +17,7 @@ struct FilterOption {
 
 inline constexpr FilterOption kFilterOptions[] = {
     {"protocol", "NAME", "This protocol, by name or number; icmp covers ICMPv6 too"},
-    {"address", "PREFIX", "This address or prefix at any of the three endpoints"},
+    {"address", "PREFIX", "This address, prefix or range at any of the three endpoints"},
     {"port", "PORTS", "This port or range at any of the three endpoints"},
     {"inside", "ENDPOINT", "The inside host: 10.0.0.5, 10.0.0.0/24:22, [fd00::5]:22 or :22"},
     {"external", "ENDPOINT", "The public address and port, likewise"},

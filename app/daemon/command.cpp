@@ -12,7 +12,7 @@ class RunCommand final : public Command {
   const char* summary() const override { return "Carry live traffic between two devices"; }
 
   void declare(Arguments& arguments) override {
-    arguments.positional("RULES.ini", rules_, "The rule file");
+    arguments.positional("RULES", rules_, "The rule file");
     arguments.trailing("EAL ARGUMENTS", eal_arguments_, "Passed on to DPDK");
     arguments.footer("SIGHUP reloads the rules and reopens the log. SIGTERM and SIGINT stop it.");
   }

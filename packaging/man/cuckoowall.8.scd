@@ -146,7 +146,7 @@ remote host.
 	A name or number. *icmp* covers ICMPv6 too.
 
 *--address* _PREFIX_
-	This address or prefix at any endpoint.
+	This address, prefix or range at any endpoint.
 
 *--port* _PORTS_
 	This port or range at any endpoint.
