@@ -1,4 +1,4 @@
-#include "app/control/snapshot.h"
+#include "app/control/figures.h"
 
 namespace cuckoowall {
 namespace {

@@ -4,6 +4,7 @@
 #include <nlohmann/json.hpp>
 #include <numeric>
 
+#include "app/control/figures.h"
 #include "app/events/json.h"
 
 namespace cuckoowall {
@@ -132,7 +133,7 @@ Json to_row(const Snapshot& snapshot) {
   }
   row["rules"] = Json::array();
   for (const RuleSnapshot& rule : snapshot.rules) {
-    row["rules"].push_back({{"section", rule.section}, {"name", rule.name}, {"hits", rule.flows}});
+    row["rules"].push_back({{"section", rule.section}, {"name", rule.name}, {"hits", rule.hits}});
   }
   return row;
 }

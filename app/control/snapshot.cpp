@@ -19,7 +19,7 @@ class RuleTotals {
   void add(const Policy& policy, const Counters& counters) {
     for (RuleId id = 0; id < policy.rule_count(); ++id) {
       const auto found = positions_.find(key_of(policy, id));
-      if (found != positions_.end()) rules_[found->second].flows += counters.rule_hits[id];
+      if (found != positions_.end()) rules_[found->second].hits += counters.rule_hits[id];
     }
   }
 

@@ -1,6 +1,5 @@
 #pragma once
 
-#include <span>
 #include <string>
 #include <vector>
 
@@ -19,7 +18,7 @@ struct WorkerSnapshot {
 struct RuleSnapshot {
   std::string name;
   std::string_view section;  // "rule" or "forward"
-  uint64_t flows = 0;
+  uint64_t hits = 0;
 };
 
 struct ReloadCounts {
@@ -45,20 +44,5 @@ struct Snapshot {
 };
 
 Snapshot take_snapshot(Workers& workers, const BoxSnapshot& box);
-
-// One number of a snapshot. These lists feed `stats`, its rates and the metrics.
-enum class FigureKind : uint8_t { counter, gauge };
-
-template <class Of>
-struct Figure {
-  const char* name;
-  FigureKind kind;
-  uint64_t (*value)(const Of&);
-  const char* help;
-};
-
-std::span<const Figure<BoxSnapshot>> box_figures();
-std::span<const Figure<PortStats>> port_figures();
-std::span<const Figure<WorkerSnapshot>> worker_figures();
 
 }  // namespace cuckoowall

@@ -3,6 +3,8 @@
 #include <fmt/core.h>
 #include <prometheus/text_serializer.h>
 
+#include "app/control/figures.h"
+
 namespace cuckoowall {
 namespace {
 
@@ -75,7 +77,7 @@ void add_drops_and_rules(Page& page, const Snapshot& snapshot) {
              "New flows that a rule or forward decided. High for one that drops: hosts keep trying "
              "what it forbids.");
   for (const RuleSnapshot& rule : snapshot.rules) {
-    page.add(rule.flows, {{"section", std::string(rule.section)}, {"name", rule.name}});
+    page.add(rule.hits, {{"section", std::string(rule.section)}, {"name", rule.name}});
   }
 }
 
