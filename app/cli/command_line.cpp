@@ -8,7 +8,6 @@
 #include <CLI/Config.hpp>
 #include <CLI/Formatter.hpp>
 #include <algorithm>
-#include <cstdio>
 #include <new>
 
 #include "config/text.h"
@@ -168,9 +167,7 @@ int report(const Error& error) {
 int exit_status_of(const std::function<void()>& work) {
   try {
     work();
-    if (std::fflush(stdout) != 0 || std::ferror(stdout) != 0) {
-      throw Error::failed("cannot write to standard output: " + error_text());
-    }
+    flush_standard_output();
     return static_cast<int>(ExitStatus::done);
   } catch (const Error& error) {
     return report(error);

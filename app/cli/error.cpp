@@ -16,4 +16,10 @@ void print_message(std::string_view line) {
   std::fwrite(text.data(), 1, text.size(), stderr);
 }
 
+void flush_standard_output() {
+  if (std::fflush(stdout) != 0 || std::ferror(stdout) != 0) {
+    throw Error::failed("cannot write to standard output: " + error_text());
+  }
+}
+
 }  // namespace cuckoowall

@@ -38,4 +38,7 @@ void warn(std::string_view message);
 // Prints a line to standard error, and does not mind if that fails.
 void print_message(std::string_view line);
 
+// Throws an Error if anything printed to standard output so far could not be written.
+void flush_standard_output();
+
 }  // namespace cuckoowall

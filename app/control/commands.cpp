@@ -3,7 +3,6 @@
 #include <fmt/core.h>
 #include <unistd.h>
 
-#include <cstdio>
 #include <nlohmann/json.hpp>
 #include <thread>
 
@@ -20,9 +19,7 @@ using namespace std::chrono_literals;
 
 void print_now(std::string_view text) {
   fmt::print("{}", text);
-  if (std::fflush(stdout) != 0) {
-    throw Error::failed("cannot write to standard output: " + error_text());
-  }
+  flush_standard_output();
 }
 
 std::chrono::seconds duration_option(std::string_view name, const std::optional<std::string>& text,

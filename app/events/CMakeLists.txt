@@ -1,2 +1,2 @@
-cuckoowall_library(events_json SOURCES json.cpp USES net fmt::fmt)
+cuckoowall_library(events_json SOURCES json.cpp USES config net fmt::fmt)
 cuckoowall_library(events SOURCES event_log.cpp ipfix.cpp line_log.cpp USES events_json posix)

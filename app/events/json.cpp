@@ -5,6 +5,8 @@
 #include <chrono>
 #include <nlohmann/json.hpp>
 
+#include "config/fields.h"
+
 namespace cuckoowall {
 namespace {
 
@@ -18,16 +20,11 @@ std::string_view kind_name(EventKind kind) {
   return kind == EventKind::mapping_start ? "mapping_start" : "mapping_end";
 }
 
-std::string_view action_name(Action action) {
-  if (action == Action::allow) return "allow";
-  return action == Action::drop ? "drop" : "reject";
-}
-
 std::string details_of(const Event& event) {
   if (event.kind != EventKind::rule_match) return endpoint_members("external", event.external);
   return fmt::format(R"({},"direction":"{}","rule":{},"action":"{}")",
                      endpoint_members("remote", event.remote), direction_from(event.from),
-                     json_string(event.rule.data()), action_name(event.action));
+                     json_string(event.rule.data()), format_action(event.action));
 }
 
 }  // namespace
