@@ -37,7 +37,9 @@ class EventLog::Writer {
   }
 
   void switch_to(Outputs outputs) {
-    for (EventRing& ring : rings) ring.set_wanted(outputs.lines || outputs.ipfix);
+    using Intake = EventRing::Intake;
+    const Intake intake = outputs.lines || outputs.ipfix ? Intake::queue : Intake::ignore;
+    for (EventRing& ring : rings) ring.set_intake(intake);
     const std::scoped_lock lock(mutex_);
     std::swap(outputs_, outputs);
   }

@@ -14,8 +14,10 @@ class EventRing final : public EventSink {
  public:
   static constexpr size_t kCapacity = 32 << 10;
 
+  enum class Intake : uint8_t { ignore, queue };
+
   void record(const Event& event) override {
-    if (!wanted_.load(std::memory_order_relaxed)) return;
+    if (intake_.load(std::memory_order_relaxed) == Intake::ignore) return;
     const uint64_t added = added_.load(std::memory_order_relaxed);
     if (added - taken_.load(std::memory_order_acquire) == kCapacity) {
       lost_.store(lost() + 1, std::memory_order_relaxed);
@@ -39,7 +41,7 @@ class EventRing final : public EventSink {
   }
 
   // Any thread may call the rest.
-  void set_wanted(bool wanted) { wanted_ = wanted; }
+  void set_intake(Intake intake) { intake_ = intake; }
   void give_up_waiting() { stuck_at_ = taken(); }  // not congested, until more is taken
   uint64_t added() const { return added_.load(std::memory_order_acquire); }
   uint64_t taken() const { return taken_.load(std::memory_order_acquire); }
@@ -47,7 +49,7 @@ class EventRing final : public EventSink {
 
  private:
   std::vector<Event> slots_{kCapacity};
-  std::atomic<bool> wanted_ = false;
+  std::atomic<Intake> intake_ = Intake::ignore;
   std::atomic<uint64_t> stuck_at_ = UINT64_MAX;
   alignas(64) std::atomic<uint64_t> added_ = 0;  // the worker writes this cache line,
   std::atomic<uint64_t> lost_ = 0;

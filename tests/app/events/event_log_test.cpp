@@ -123,7 +123,7 @@ TEST_F(EventLogTest, ClosesThoughItsThreadHangs) {
 
 TEST_F(EventLogTest, AQueueIsCongestedOnlyWhileWaitingCanHelp) {
   EventRing ring;
-  ring.set_wanted(true);
+  ring.set_intake(EventRing::Intake::queue);
   for (size_t i = 0; i < EventRing::kCapacity / 2; ++i) ring.record({});
   EXPECT_FALSE(ring.is_congested());
   ring.record({});
@@ -144,7 +144,7 @@ TEST_F(EventLogTest, QueuesNothingWithoutAnOutput) {
 
 TEST_F(EventLogTest, AFullQueueLosesTheNewestAndThenRecovers) {
   EventRing ring;
-  ring.set_wanted(true);
+  ring.set_intake(EventRing::Intake::queue);
   for (size_t i = 0; i < EventRing::kCapacity + 3; ++i) ring.record(mapping_event(i));
   std::vector<Event> events;
   ring.take(events, 1);
