@@ -58,7 +58,7 @@ class IniReader {
   std::string_view line_;
   size_t indent_ = 0;
   std::optional<Shape> shape_;  // none past the end
-  bool expects_more_ = false;   // the value so far ends with a comma or a backslash
+  bool expects_more_ = false;   // the value so far is empty, or ends with a comma or a backslash
 };
 
 }  // namespace cuckoowall
