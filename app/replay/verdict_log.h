@@ -36,8 +36,7 @@ class VerdictLog {
   uint64_t entries_ = 0;
 };
 
-// `text` as one field of RFC 4180. A leading apostrophe keeps spreadsheets from running text that
-// looks like a formula.
+// `text` as one field of RFC 4180. The rule file refuses names that look like formulas.
 std::string csv_field(std::string_view text);
 
 }  // namespace cuckoowall

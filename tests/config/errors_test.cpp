@@ -63,10 +63,16 @@ TEST(Errors, DuplicatesAndOmissions) {
       {with_inside("[rule r]\ndirection = inbound"), 1, "[rule r] needs 'action = ...'"},
       {with_inside("[set]"), 1, "needs a name"},
       {with_inside("[set a b]"), 1, "could not be used in a list"},
-      {with_inside("[set =1+1]"), 1, "must start with a letter or digit"},
       {with_inside("[set " + std::string(64, 'a') + ']'), 1, "limit of 63 bytes"},
       {with_inside("[log main]"), 1, "takes none"},
   });
+}
+
+TEST(Errors, ANameThatASpreadsheetWouldRun) {
+  for (const std::string name : {"=1+1", "+1", "-1", "@a", "\"=1\"", "\"\t=1\""}) {
+    expect_errors({{with_inside("[rule " + name + "]\ndirection = outbound\naction = drop"), 1,
+                    "must start with a letter or digit"}});
+  }
 }
 
 TEST(Errors, PortsAndTypesNeedTheirProtocol) {
