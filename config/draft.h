@@ -97,7 +97,7 @@ struct ForwardDraft : NamedDraft {
 };
 
 struct StaticDraft : NamedDraft {
-  Static mapping;
+  Static static_nat;
 };
 
 // Settings go straight into `config` where they can. The last of each list is the one being read.

@@ -107,24 +107,24 @@ void NatFinisher::finish_statics() {
   std::unordered_map<Ipv4::Number, const StaticDraft*> owners;
   for (StaticDraft& entry : draft_.statics) {
     if (!entry.origin.is_sound()) continue;
-    Static& mapping = entry.mapping;
-    mapping.name = entry.name;
-    check_ends(mapping.external, mapping.internal, entry.origin);
-    if (pool_.contains(mapping.external.number())) {
+    Static& static_nat = entry.static_nat;
+    static_nat.name = entry.name;
+    check_ends(static_nat.external, static_nat.internal, entry.origin);
+    if (pool_.contains(static_nat.external.number())) {
       report_.error(entry.origin.line("external"),
                     fmt::format("{} is in the NAT's pool, and a static needs an address of its "
                                 "own; use another, or a [forward]",
-                                to_string(mapping.external)));
+                                to_string(static_nat.external)));
     }
     for (const auto& [key, address] :
-         {std::pair{"external", mapping.external}, std::pair{"internal", mapping.internal}}) {
+         {std::pair{"external", static_nat.external}, std::pair{"internal", static_nat.internal}}) {
       const StaticDraft* owner = owners.emplace(address.number(), &entry).first->second;
       if (owner == &entry) continue;
       report_.error(entry.origin.line(key),
                     fmt::format("{} already belongs to [static {}] on line {}", to_string(address),
                                 owner->name, owner->origin.line()));
     }
-    draft_.config.statics.push_back(mapping);
+    draft_.config.statics.push_back(static_nat);
   }
 }
 
@@ -170,7 +170,7 @@ void NatFinisher::finish_forwards() {
   }
 }
 
-void require_no_mappings(const Draft& draft, Report& report) {
+void require_no_forwards_or_statics(const Draft& draft, Report& report) {
   if (draft.forwards.empty() && draft.statics.empty()) return;
   const bool is_forward = !draft.forwards.empty();
   report.error((is_forward ? draft.forwards.front().origin : draft.statics.front().origin).line(),
@@ -187,7 +187,7 @@ void finish_nat(Draft& draft, Report& report) {
     finisher.finish_pool();
     finisher.check_ports();
   } else {
-    require_no_mappings(draft, report);
+    require_no_forwards_or_statics(draft, report);
   }
   finisher.finish_statics();
   finisher.finish_forwards();

@@ -111,11 +111,11 @@ constexpr Setting kForward[] = {
 
 constexpr Setting kStatic[] = {
     {"external", "", word, required,
-     [](Draft& d, Text t) { d.statics.back().mapping.external = parse_nat_address(t); },
-     [](View v) { return to_string(v.mapping().external); }},
+     [](Draft& d, Text t) { d.statics.back().static_nat.external = parse_nat_address(t); },
+     [](View v) { return to_string(v.static_nat().external); }},
     {"internal", "", word, required,
-     [](Draft& d, Text t) { d.statics.back().mapping.internal = parse_nat_address(t); },
-     [](View v) { return to_string(v.mapping().internal); }},
+     [](Draft& d, Text t) { d.statics.back().static_nat.internal = parse_nat_address(t); },
+     [](View v) { return to_string(v.static_nat().internal); }},
 };
 
 template <Side kFrom>

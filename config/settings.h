@@ -25,7 +25,7 @@ struct SectionView {
 
   const SideConfig& side() const { return config.sides.values[index]; }
   const Forward& forward() const { return config.forwards[index]; }
-  const Static& mapping() const { return config.statics[index]; }
+  const Static& static_nat() const { return config.statics[index]; }
   const NamedSet& set() const { return config.sets[index]; }
   const Rule& rule() const { return config.rules[index]; }
 };
