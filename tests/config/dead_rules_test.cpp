@@ -51,7 +51,7 @@ TEST(DeadRules, NotThoseThatKeepSomeFlow) {
         two_rules("protocol = icmp\nicmp_type = 8", "protocol = icmp"),
         rule_with("[rule other-way]\ndirection = inbound\naction = drop"),
         rule_with("source = 0.0.0.0/0\ndestination = 10.0.0.0/7")}) {
-    EXPECT_THAT(load_text(text).warnings, IsEmpty()) << text;
+    expect_no_messages(text);
   }
 }
 

@@ -167,11 +167,7 @@ TEST(Purposes, WhatOnlyMattersLiveStopsRunAndWarnsCheck) {
   };
   expect_errors(mistakes, Purpose::run);
   expect_warnings(mistakes);
-  for (const Mistake& mistake : mistakes) {
-    const Loaded loaded = load_text(mistake.text, {}, Purpose::replay);
-    EXPECT_THAT(loaded.errors, IsEmpty());
-    EXPECT_THAT(loaded.warnings, IsEmpty());
-  }
+  for (const Mistake& mistake : mistakes) expect_no_messages(mistake.text, Purpose::replay);
 }
 
 TEST(Purposes, RouterKeysNeverPassSilentlyOnABridge) {
@@ -186,7 +182,7 @@ TEST(Purposes, RouterKeysNeverPassSilentlyOnABridge) {
 TEST(Purposes, OnlyRunNeedsDevices) {
   const std::string text = with_inside("[outside]\ndevice = tap:b");
   expect_errors({{text, 3, "[inside] needs a device"}}, Purpose::run);
-  EXPECT_THAT(load_text(text).warnings, IsEmpty());
+  expect_no_messages(text);
 }
 
 TEST(Purposes, CoresThatDoNotMatchTheWorkersAreAWarning) {

@@ -81,6 +81,12 @@ inline void expect_warnings(std::initializer_list<Mistake> mistakes) {
   }
 }
 
+inline void expect_no_messages(std::string_view text, Purpose purpose = Purpose::check) {
+  const Loaded loaded = load_text(text, {}, purpose);
+  EXPECT_THAT(loaded.errors, IsEmpty()) << text;
+  EXPECT_THAT(loaded.warnings, IsEmpty()) << text;
+}
+
 inline std::string source_file(const std::filesystem::path& path) {
   std::ostringstream text;
   text << std::ifstream(CUCKOOWALL_SOURCE_DIR / path).rdbuf();

@@ -37,9 +37,7 @@ TEST(Print, LoadsBackToTheSameConfig) {
 }
 
 TEST(Print, OfABridgeLoadsBackWithNoWarning) {
-  const Loaded loaded = load_text(print_config(valid(rule_with(""))));
-  EXPECT_THAT(loaded.errors, IsEmpty());
-  EXPECT_THAT(loaded.warnings, IsEmpty());
+  expect_no_messages(print_config(valid(rule_with(""))));
 }
 
 TEST(Print, DoesNotWidenARule) {
