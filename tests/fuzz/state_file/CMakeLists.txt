@@ -1,1 +1,1 @@
-cuckoowall_fuzzer(fuzz_state_file SOURCES fuzz.cpp USES state_file)
+cuckoowall_fuzzer(fuzz_state_file SOURCES fuzz_state_file.cpp USES state_file)
