@@ -6,6 +6,7 @@
 #include "config/finish.h"
 #include "config/set_algebra.h"
 #include "config/shadow_index.h"
+#include "core/net/headers.h"
 
 namespace cuckoowall {
 namespace {
@@ -24,8 +25,8 @@ using Reach = PerSide<Families>;
 
 // Only these ICMP types open a flow, and rules see nothing else.
 Families families_of_icmp_types(const Rule& rule) {
-  constexpr size_t kEcho = 8, kTimestamp = 13, kEchoV6 = 128;
-  return {rule.icmp_types[kEcho] || rule.icmp_types[kTimestamp], rule.icmpv6_types[kEchoV6]};
+  return {rule.icmp_types[icmp_type::kEchoRequest] || rule.icmp_types[icmp_type::kTimestampRequest],
+          rule.icmpv6_types[icmpv6_type::kEchoRequest]};
 }
 
 Families families_of_protocols(const Rule& rule) {
