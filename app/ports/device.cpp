@@ -7,6 +7,7 @@
 
 #include <algorithm>
 #include <array>
+#include <numeric>
 #include <string_view>
 
 #include "app/cli/error.h"
@@ -23,12 +24,14 @@ constexpr std::array kSchemes{Scheme{"tap", Device::Kind::tap},
                               Scheme{"af_xdp", Device::Kind::af_xdp},
                               Scheme{"af_packet", Device::Kind::af_packet}};
 
+constexpr uint32_t kPageSize = 4096;
+
 // af_xdp gives the kernel the mempool as one array, taking its length to be the number of buffers
 // times their size. But DPDK leaves a gap wherever a buffer would straddle two pages, so the last
 // ones would lie outside, and reception would stop once they came round. Buffers of exactly one
 // page leave no gaps.
 constexpr uint16_t kXdpFrameRoom =
-    4096 - RTE_CACHE_LINE_SIZE - sizeof(rte_mbuf) - RTE_PKTMBUF_HEADROOM;
+    kPageSize - RTE_CACHE_LINE_SIZE - sizeof(rte_mbuf) - RTE_PKTMBUF_HEADROOM;
 
 // The kernel's rules, and nothing that DPDK would take for a further argument.
 bool is_interface_name(std::string_view text) {
@@ -89,7 +92,7 @@ std::string eal_argument_for(const Device& device, uint32_t channels, uint16_t f
       // One queue: with more, the kernel moves a flow between them whenever one fills, and reorders
       // it by hundreds of frames. A block is a whole number of both frames and pages.
       return fmt::format("{},framesz={},blocksz={},framecnt=1024", attached, frame_room,
-                         4 * frame_room);
+                         std::lcm(uint32_t{frame_room}, kPageSize));
     case Device::Kind::vdev: break;
   }
   return "--vdev=" + device.text;

@@ -108,6 +108,11 @@ def test_a_tap_serves_more_workers_than_it_has_queues(make_lab):
         assert curl(lab.client, f"http://{SERVER}/peer", "--interface", source) == PUBLIC
 
 
+def test_af_xdp_and_af_packet_may_each_take_a_side(make_lab):
+    lab = make_lab(device="af_xdp", rules={"outside": {"device": "af_packet:outside"}}).start()
+    assert curl(lab.client, f"http://{SERVER}/peer") == PUBLIC
+
+
 def test_eal_arguments_may_choose_the_cpu(make_lab):
     cpu = min(os.sched_getaffinity(0))
     lab = make_lab().start("--", "-l", str(cpu), "--no-huge", "-m", "300")

@@ -41,6 +41,13 @@ TEST(Device, EveryFrameFitsOneBuffer) {
   for (uint32_t mtu = 68; mtu <= 9216; ++mtu) ASSERT_GE(frame_room_for(nics, mtu), mtu + 26);
 }
 
+TEST(Device, AnAfPacketBlockIsWholePagesEvenBesideAfXdp) {
+  const PerSide<Device> mixed{
+      {Device::parse("af_packet:a", Side::inside), Device::parse("af_xdp:b", Side::outside)}};
+  EXPECT_THAT(eal_argument_for(mixed[Side::inside], 1, frame_room_for(mixed, 1500)),
+              HasSubstr("framesz=3776,blocksz=241664,"));  // 64 frames, and 59 pages
+}
+
 TEST(Device, AfXdpCannotHaveJumboFrames) {
   const PerSide<Device> mixed{
       {Device::parse("tap:a", Side::inside), Device::parse("af_xdp:b", Side::outside)}};
