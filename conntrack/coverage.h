@@ -7,7 +7,7 @@
 
 namespace cuckoowall {
 
-// Which bytes of a fragmented datagram have been seen.
+// Which bytes of a fragmented datagram have been seen. Start with `Coverage{}`.
 class Coverage {
  public:
   // 64 KB in fragments for an MTU of 576 are 119.
@@ -18,8 +18,6 @@ class Coverage {
   Fit check(const View& fragment) const;
   void add(const View& fragment);  // one that is fresh
   bool is_complete() const { return total_ != 0 && covered_ == total_; }
-
-  void clear() { count_ = covered_ = total_ = 0; }
 
  private:
   struct Piece {

@@ -7,7 +7,7 @@
 
 namespace cuckoowall {
 
-// An IP protocol number. Every value from 0 to 255 is one; these have names.
+// An IP protocol number. Every value from 0 to 255 is one, not only these.
 enum class Protocol : uint8_t {
   hop_by_hop = 0,
   icmp = 1,
@@ -16,7 +16,6 @@ enum class Protocol : uint8_t {
   tcp = 6,
   udp = 17,
   dccp = 33,
-  ipv6 = 41,
   routing = 43,
   fragment = 44,
   gre = 47,
