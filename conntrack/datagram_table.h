@@ -22,17 +22,16 @@ struct DatagramKey {
   Family family;
   Protocol protocol;  // 0 for IPv6, where it does not count (RFC 8200 section 4.5)
   Side from;
-  bool hairpin;
+  bool hairpin;  // the second pass of one is a datagram of its own
 
-  static DatagramKey of(const View& view, Side from, bool hairpin) {
+  static DatagramKey of(const View& view, Side from) {
     const Protocol protocol = view.family == Family::ipv4 ? view.protocol : Protocol{};
-    return {view.source().v6(),
-            view.destination().v6(),
-            view.fragment_id,
-            view.family,
-            protocol,
-            from,
-            hairpin};
+    return {.source = view.source().v6(),
+            .destination = view.destination().v6(),
+            .id = view.fragment_id,
+            .family = view.family,
+            .protocol = protocol,
+            .from = from};
   }
   bool operator==(const DatagramKey&) const = default;
 };

@@ -31,7 +31,8 @@ size_t FragmentPath::bytes_needed() {
 Fate FragmentPath::handle(Packet& packet, const Parsed& parsed) {
   const View& view = parsed.view;
   const bool first = view.fragment_offset == 0;
-  const DatagramKey key = DatagramKey::of(view, packet.side, packet.hairpin);
+  DatagramKey key = DatagramKey::of(view, packet.side);
+  key.hairpin = packet.hairpin;
   Datagram* datagram = find(key);
   if (datagram == nullptr) return first ? start(packet, parsed, key) : held_.hold(packet, key);
   if (datagram->spoiled) return datagram->fate;

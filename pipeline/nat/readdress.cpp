@@ -28,7 +28,7 @@ void Readdresser::readdress(const Packet& packet, std::span<const Pipeline> work
   if (!external) return;
   const WireEndpoint to{external->address.v4(), Be16::of(external->port)};
   if (view.is_fragment()) {
-    recent_[next_++ % recent_.size()] = {DatagramKey::of(view, Side::outside, false), to.address};
+    recent_[next_++ % recent_.size()] = {DatagramKey::of(view, Side::outside), to.address};
   }
   if (error) {
     rewrite_error(view, quote, End::destination, to);
@@ -38,7 +38,7 @@ void Readdresser::readdress(const Packet& packet, std::span<const Pipeline> work
 }
 
 void Readdresser::readdress_fragment(const View& view, const Pipeline& owner) const {
-  const DatagramKey key = DatagramKey::of(view, Side::outside, false);
+  const DatagramKey key = DatagramKey::of(view, Side::outside);
   std::optional<Ipv4> address;
   for (size_t age = 1; !address && age <= std::min(next_, recent_.size()); ++age) {
     const Datagram& datagram = recent_[(next_ - age) % recent_.size()];
