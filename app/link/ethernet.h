@@ -10,8 +10,6 @@ namespace cuckoowall {
 
 inline constexpr Mac kBroadcastMac{0xff, 0xff, 0xff, 0xff, 0xff, 0xff};
 
-constexpr bool is_group(const Mac& mac) { return (mac[0] & 1U) != 0; }
-
 // Where the IP header starts in a frame that the router has admitted.
 inline uint8_t* network_of(const Packet& packet) {
   const bool tagged = header_at<EthernetHeader>(packet.data).type == ether_type::kVlan;

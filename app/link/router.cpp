@@ -49,9 +49,7 @@ bool Router::admits(const Packet& packet) const {
       header.type == ether_type::kVlan
           ? header_at<VlanTag>(packet.data + sizeof header).control.value() & kVlanIdMask
           : 0;
-  const Be16 type = type_before(network_of(packet));
-  const bool more_tags =
-      type == ether_type::kVlan || type == ether_type::kQinQ || type == ether_type::kLegacyQinQ;
+  const bool more_tags = announces_tag(type_before(network_of(packet)));
   if (more_tags || vlan != interface.vlan.value_or(0)) return false;
   return is_group(header.destination) ? suits_group_mac(packet)
                                       : header.destination == interface.mac;

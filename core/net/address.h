@@ -15,6 +15,8 @@ enum class Family : uint8_t { ipv4, ipv6 };
 
 using Mac = std::array<uint8_t, 6>;
 
+constexpr bool is_group(const Mac& mac) { return (mac[0] & 1U) != 0; }
+
 // Ipv4 and Ipv6 are laid out as on the wire, and offer the same members to templates.
 struct Ipv4 {
   using Number = uint32_t;

@@ -33,6 +33,10 @@ inline constexpr Be16 kQinQ = Be16::of(0x88a8);
 inline constexpr Be16 kLegacyQinQ = Be16::of(0x9100);
 }  // namespace ether_type
 
+constexpr bool announces_tag(Be16 type) {
+  return type == ether_type::kVlan || type == ether_type::kQinQ || type == ether_type::kLegacyQinQ;
+}
+
 struct EthernetHeader {
   Mac destination;
   Mac source;

@@ -188,10 +188,6 @@ ParseStatus parse_packet(Family family, Rest rest, View& view) {
   return status == ParseStatus::ok && !is_valid_fragment(view) ? ParseStatus::malformed : status;
 }
 
-bool is_vlan(Be16 type) {
-  return type == ether_type::kVlan || type == ether_type::kQinQ || type == ether_type::kLegacyQinQ;
-}
-
 // The transport checksum field of a whole packet, or null.
 Be16* checksum_field(const View& view) {
   if (!view.is_whole() || view.transport == Transport::portless) return nullptr;
@@ -220,7 +216,7 @@ ParseStatus parse(Bytes frame, uint32_t wire_length, View& view) {
   }
   Be16 type = header_at<EthernetHeader>(rest.at).type;
   rest.skip(sizeof(EthernetHeader));
-  for (size_t tags = 0; is_vlan(type); ++tags) {
+  for (size_t tags = 0; announces_tag(type); ++tags) {
     if (tags == kMaxVlanTags) return ParseStatus::header_chain;
     if (const auto status = rest.need(sizeof(VlanTag)); status != ParseStatus::ok) return status;
     type = header_at<VlanTag>(rest.at).type;

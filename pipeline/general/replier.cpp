@@ -14,7 +14,7 @@ namespace {
 bool has_way_back(const Policy& policy, const Packet& packet) {
   const auto& ethernet = header_at<EthernetHeader>(packet.data);
   return policy.traffic() != Traffic::live ||
-         ((ethernet.source[0] | ethernet.destination[0]) & 1) == 0;
+         (!is_group(ethernet.source) && !is_group(ethernet.destination));
 }
 
 // RFC 1812 section 4.3.2.7 and RFC 4443 section 2.4: no error about an error, and in IPv4 none
