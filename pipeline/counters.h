@@ -18,7 +18,7 @@ struct Counters {
   uint64_t flows_revoked = 0;  // ended by a reload or `revoke`
   uint64_t mappings_created = 0;
   uint64_t replies_sent = 0;
-  uint64_t replies_limited = 0;  // not sent, because of the rate limit
+  uint64_t replies_limited = 0;  // not sent, because of the rate limit or a full burst
 
   uint64_t& operator[](Verdict verdict) { return verdicts[static_cast<size_t>(verdict)]; }
   uint64_t operator[](Verdict verdict) const { return verdicts[static_cast<size_t>(verdict)]; }

@@ -50,7 +50,8 @@ struct PortPlan {
   uint32_t buffers = 0;    // the most that the driver holds at once
 };
 
-// Asks of a device no more than it offers. Throws an Error if it cannot carry the MTU.
+// Asks of a device no more than it offers. Throws an Error if it cannot carry the MTU, or
+// lacks RX or TX queues.
 PortPlan plan_port(const Abilities& abilities, const PortNeeds& needs, const Steering& steering);
 
 }  // namespace cuckoowall

@@ -38,7 +38,7 @@ inline std::string host(unsigned number) {
 
 inline std::string address_of(const std::string& text) { return to_string(endpoint(text).address); }
 
-// Every test that uses it runs on 1, 2, 3 and 5 workers, and must give the same verdicts.
+// Its parameter is the number of workers, which must make no difference to the verdicts.
 class BoxTest : public testing::TestWithParam<uint32_t> {
  protected:
   Box& start(const std::string& rules, Traffic traffic = Traffic::wire_capture) {
