@@ -19,11 +19,29 @@ template <class Store>
   return true;
 }
 
-/// Takes a copy of the entry, because the caller's key or value may lie in one that has to move.
+/// Returns those of `which` whose primary bucket is full.
+[[gnu::always_inline]] inline Mask fetch_free_slots(const auto& store, const Hash* hashes,
+                                                    Mask which) {
+  Mask crowded = 0;
+  for (const unsigned i : SetBits(which)) {
+    if (!prefetch_for_insert(store, hashes[i])) crowded |= Mask{1} << i;
+  }
+  return crowded;
+}
+
 template <class Store>
-[[gnu::always_inline]] inline Inserted insert(Store& store, typename Store::Entry entry, Hash hash,
+[[gnu::always_inline]] inline void fetch_room(const Store& store, const Hash* hashes,
+                                              Mask crowded) {
+  for (const unsigned i : SetBits(crowded)) Store::Placement::prefetch_room(store, hashes[i]);
+}
+
+/// Takes copies, because the caller's key or value may lie in an entry that has to move. They stay
+/// apart: one wide load of both would stall until their stores had reached the cache.
+template <class Store>
+[[gnu::always_inline]] inline Inserted insert(Store& store, typename Store::Key key,
+                                              typename Store::Value value, Hash hash,
                                               Lifetime lifetime, auto&& reclaim) {
-  const Slot old = find<Among::live_or_expired>(store, entry.key, hash);
+  const Slot old = find<Among::live_or_expired>(store, key, hash);
   if (old != kNoSlot) {
     if (!Store::kTimers || store.remaining(old) != 0) return {old, false};
     store.reclaim(old, reclaim);
@@ -36,7 +54,7 @@ template <class Store>
     slot = Store::Placement::make_room(store, hash, reclaim);
     if (slot == kNoSlot) return {kNoSlot, false};
   }
-  store.fill(slot, hash.tag, store.expiry_after(lifetime), entry);
+  store.fill(slot, hash.tag, store.expiry_after(lifetime), key, value);
   return {slot, true};
 }
 
@@ -45,15 +63,11 @@ template <class Store>
 InsertedBatch insert_batch(Store& store, const typename Store::Key* keys, const Hash* hashes,
                            const auto* values, Mask which, Lifetime lifetime, auto&& reclaim) {
   for (const unsigned i : SetBits(which)) prefetch_buckets(store, hashes[i]);
-  Mask crowded = 0;
-  for (const unsigned i : SetBits(which)) {
-    if (!prefetch_for_insert(store, hashes[i])) crowded |= Mask{1} << i;
-  }
-  for (const unsigned i : SetBits(crowded)) Store::Placement::prefetch_room(store, hashes[i]);
+  fetch_room(store, hashes, fetch_free_slots(store, hashes, which));
 
   InsertedBatch result;
   for (const unsigned i : SetBits(which)) {
-    const Inserted one = insert(store, {keys[i], values[i]}, hashes[i], lifetime, reclaim);
+    const Inserted one = insert(store, keys[i], values[i], hashes[i], lifetime, reclaim);
     result.inserted |= Mask{one.inserted} << i;
     result.present |= Mask{!one.inserted && one.slot != kNoSlot} << i;
   }

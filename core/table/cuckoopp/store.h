@@ -47,6 +47,7 @@ template <class K, class V, class Policy>
 class Store {
  public:
   using Key = K;
+  using Value = V;
   using Simd = typename Policy::Simd;
   using Placement = typename Policy::Placement;
   static constexpr bool kTimers = Policy::kTimers;
@@ -154,18 +155,20 @@ class Store {
   }
 
   /// Fills a vacant slot.
-  void fill(Slot slot, Tag tag, uint16_t expiry, const Entry& contents) {
+  void fill(Slot slot, Tag tag, uint16_t expiry, const K& key, const V& value) {
     const uint32_t index = bucket_of(slot);
     if (occupied(index) == 0) in_use_[index / 64] |= uint64_t{1} << (index % 64);
     bucket(index).tags[lane_of(slot)] = tag;
     if constexpr (kTimers) bucket(index).expiries[lane_of(slot)] = expiry;
-    std::memcpy(static_cast<void*>(&entry(slot)), &contents, sizeof(Entry));
+    std::memcpy(static_cast<void*>(&entry(slot).key), &key, sizeof(K));
+    std::memcpy(static_cast<void*>(&entry(slot).value), &value, sizeof(V));
     ++size_;
   }
 
   /// Moves an entry to a vacant slot. The placement sees to guest marks and hints.
   void move(Slot from, Slot to) {
-    fill(to, tag(from), bucket(bucket_of(from)).expiries[lane_of(from)], entry(from));
+    fill(to, tag(from), bucket(bucket_of(from)).expiries[lane_of(from)], entry(from).key,
+         entry(from).value);
     vacate(from);
   }
 

@@ -95,6 +95,16 @@ class Table {
     detail::prefetch_for_insert(store_, hash);
   }
 
+  /// prefetch_for_insert for a batch. Returns the keys whose primary bucket is full.
+  [[gnu::always_inline]] Mask fetch_free_slots(const Hash* hashes, Mask which) const {
+    return detail::fetch_free_slots(store_, hashes, which);
+  }
+
+  /// For those keys, a stage later: fetches the first step of any search for room.
+  [[gnu::always_inline]] void fetch_room(const Hash* hashes, Mask crowded) const {
+    detail::fetch_room(store_, hashes, crowded);
+  }
+
   /// Whether a lookup that fails in the primary bucket goes on to read the secondary.
   bool reads_secondary(Hash hash) const { return Placement::may_be_guest(store_, hash); }
 
@@ -166,7 +176,7 @@ class Table {
   Inserted insert(const K& key, Hash hash, const V& value)
     requires(!kTimers)
   {
-    return detail::insert(store_, {key, value}, hash, 0, IgnoreReclaimed{});
+    return detail::insert(store_, key, value, hash, 0, IgnoreReclaimed{});
   }
 
   template <class Reclaim = IgnoreReclaimed>
@@ -179,7 +189,7 @@ class Table {
     requires kTimers
   Inserted insert(const K& key, Hash hash, const V& value, Lifetime lifetime,
                   Reclaim&& reclaim = {}) {
-    return detail::insert(store_, {key, value}, hash, lifetime, reclaim);
+    return detail::insert(store_, key, value, hash, lifetime, reclaim);
   }
 
   InsertedBatch insert_batch(const K* keys, const V* values, Mask which)
