@@ -59,6 +59,23 @@ struct Flow {
   TcpState tcp;
 };
 
+// For a flow that has just been filled in. A plain copy's wide loads would stall until those narrow
+// stores had reached the cache.
+inline void copy_by_fields(const Flow& from, Flow& to) {
+  const auto& [external, epoch, opener, answered, hairpin, holds_mapping, known_peer, rule, tcp] =
+      from;
+  to.external.address = external.address;
+  to.external.port = external.port;
+  to.epoch = epoch;
+  to.opener = opener;
+  to.answered = answered;
+  to.hairpin = hairpin;
+  to.holds_mapping = holds_mapping;
+  to.known_peer = known_peer;
+  to.rule = rule;
+  to.tcp = tcp;
+}
+
 static_assert(sizeof(FlowKey<Ipv4>) == 16 && sizeof(FlowKey<Ipv6>) == 40);
 static_assert(sizeof(FlowKey<Ipv4>) + sizeof(Flow) == 64, "an IPv4 flow is one cache line");
 

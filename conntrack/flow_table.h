@@ -22,12 +22,13 @@ class FlowTable : private cuckoopp::TimedTable<FlowKey<Ip>, Flow> {
   using Table::bucket_count;
   using Table::compare_keys;
   using Table::fetch_buckets;
+  using Table::fetch_free_slots;
+  using Table::fetch_room;
   using Table::find;
   using Table::find_masked;
   using Table::hash;
   using Table::hash_batch;
   using Table::key;
-  using Table::prefetch_for_insert;
   using Table::refresh;
   using Table::remaining;
   using Table::scan;
@@ -45,10 +46,11 @@ class FlowTable : private cuckoopp::TimedTable<FlowKey<Ip>, Flow> {
   Slot insert(const Key& new_key, cuckoopp::Hash hashed, const Flow& flow, uint16_t lifetime,
               auto&& ended) {
     ++version_;
-    const cuckoopp::Inserted result =
-        Table::insert(new_key, hashed, flow, lifetime, counting(ended));
-    unanswered_ += result.inserted && !flow.answered;
-    return result.inserted ? result.slot : kNoSlot;
+    const cuckoopp::Inserted result = Table::insert(new_key, hashed, {}, lifetime, counting(ended));
+    if (!result.inserted) return kNoSlot;
+    copy_by_fields(flow, value(result.slot));
+    unanswered_ += !flow.answered;
+    return result.slot;
   }
 
   void erase(Slot slot, auto&& ended) {

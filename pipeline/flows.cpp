@@ -1,6 +1,7 @@
 #include "pipeline/flows.h"
 
 #include "pipeline/flows_recheck.h"
+#include "pipeline/nat/mapping_prefetch.h"
 
 namespace cuckoowall {
 
@@ -25,32 +26,20 @@ Admission Flows<Ip>::admission_for(const Key& key, Side opener, const Bound& bou
 template <class Ip>
 [[gnu::flatten]] void Flows<Ip>::prefetch_openings(const Key* keys, const cuckoopp::Hash* hashes,
                                                    cuckoopp::Mask which) const {
-  const cuckoopp::SetBits positions(which);
   std::array<Ip, kBurstSize> addresses{};
-  std::array<cuckoopp::Hash, kBurstSize> mapping_hashes;
-  for (const unsigned i : positions) addresses[i] = keys[i].inside;
+  for (const unsigned i : cuckoopp::SetBits(which)) addresses[i] = keys[i].inside;
   if constexpr (kTranslates) {
-    for (const unsigned i : positions) mapping_hashes[i] = mappings_.hash(keys[i]);
-    for (const unsigned i : positions) mappings_.prefetch(mapping_hashes[i]);
-  }
-  for (const unsigned i : positions) table_.prefetch_for_insert(hashes[i]);
-  std::array<Ipv4, kBurstSize> paired{};
-  hosts_.find_each(addresses.data(), which,
-                   [&](size_t i, const Host& host) { paired[i] = host.paired; });
-  if constexpr (kTranslates) {
-    static_assert(kBurstSize * PortSpace::kMostForeseen <= PrefetchList::kCapacity);
-    PrefetchList ports;
-    const auto for_own_ports = [&](auto&& action) {
-      for (const unsigned i : positions) {
-        const auto space = mappings_.space_at({paired[i], keys[i].inside_port}, keys[i].protocol);
-        if (space) action(*space, keys[i].inside_port.value());
-      }
-      ports.issue();
-    };
-    for_own_ports([&](const PortSpace& space, uint16_t port) { ports.add(&space[port]); });
-    for (const unsigned i : positions) mappings_.prefetch_for_insert(mapping_hashes[i]);
-    for_own_ports(
-        [&](const PortSpace& space, uint16_t port) { space.foresee_taking(port, ports); });
+    MappingPrefetch mappings(mappings_, keys, which);
+    const cuckoopp::Mask crowded = table_.fetch_free_slots(hashes, which);
+    hosts_.find_each(addresses.data(), which,
+                     [&](size_t i, const Host& host) { mappings.note_host(i, host); });
+    mappings.fetch_ports();
+    table_.fetch_room(hashes, crowded);
+    mappings.fetch_neighbours();
+  } else {
+    const cuckoopp::Mask crowded = table_.fetch_free_slots(hashes, which);
+    hosts_.find_each(addresses.data(), which, [](size_t, const Host&) {});
+    table_.fetch_room(hashes, crowded);
   }
   keep_prefetches();
 }
@@ -114,39 +103,40 @@ void Flows<Ip>::end(Slot slot) {
 
 template <class Ip>
 void Flows<Ip>::advance() {
-  table_.advance(context_.now, [this](const Key& key, const Flow& flow) {
-    swept_[swept_count_++] = {key, flow};
-    if (swept_count_ == swept_.size()) give_back_swept();
+  std::array<Ended, kBurstSize> swept;
+  size_t count = 0;
+  table_.advance(context_.now, [&](const Key& key, const Flow& flow) {
+    swept[count++] = {key, flow};
+    if (count == swept.size()) give_back_all(std::span(swept).first(std::exchange(count, 0)));
   });
-  give_back_swept();
+  if (count != 0) give_back_all(std::span(swept).first(count));
 }
 
 // In a batch, because each flow's mapping, port and host lie somewhere else in memory.
 template <class Ip>
-void Flows<Ip>::give_back_swept() {
-  const auto swept = std::span(swept_).first(std::exchange(swept_count_, 0));
-  if (swept.empty()) return;
-  const cuckoopp::Mask all = cuckoopp::first_n(swept.size());
+void Flows<Ip>::give_back_all(std::span<const Ended> ended) {
+  const cuckoopp::Mask all = cuckoopp::first_n(ended.size());
   std::array<Ip, kBurstSize> addresses{};
   std::array<cuckoopp::Hash, kBurstSize> hashes{};
-  PrefetchList ports;
-  for (size_t i = 0; i < swept.size(); ++i) {
-    const auto& [key, flow] = swept[i];
-    addresses[i] = key.inside;
-    if constexpr (kTranslates) {
+  for (size_t i = 0; i < ended.size(); ++i) addresses[i] = ended[i].key.inside;
+  if constexpr (kTranslates) {
+    PrefetchList ports;
+    for (size_t i = 0; i < ended.size(); ++i) {
+      const auto& [key, flow] = ended[i];
       hashes[i] = mappings_.hash(key);
-      if (const auto space = mappings_.space_at(flow.external, key.protocol)) {
-        ports.add(&(*space)[flow.external.port.value()]);
+      if (PortSpace space; mappings_.find_space(flow.external, key.protocol, space)) {
+        ports.add(&space[flow.external.port.value()]);
       }
     }
+    mappings_.table().fetch_buckets(hashes.data(), all);
+    ports.issue();
   }
-  if constexpr (kTranslates) {
-    for (size_t i = 0; i < swept.size(); ++i) mappings_.prefetch(hashes[i]);
-  }
-  ports.issue();
   hosts_.find_each(addresses.data(), all, [](size_t, const Host&) { keep_prefetches(); });
-  if constexpr (kTranslates) mappings_.prefetch_entries(hashes.data(), all);
-  for (const auto& [key, flow] : swept) give_back(key, flow);
+  if constexpr (kTranslates) {
+    std::array<Slot, kBurstSize> slots;
+    mappings_.table().search_primaries(hashes.data(), all, slots.data());
+  }
+  for (const auto& [key, flow] : ended) give_back(key, flow);
 }
 
 template <class Ip>

@@ -2,6 +2,7 @@
 
 #include <functional>
 #include <optional>
+#include <span>
 
 #include "conntrack/flow_table.h"
 #include "conntrack/hosts.h"
@@ -61,11 +62,16 @@ class Flows {
   Restored restore(const FlowInfo& info);
 
  private:
+  struct Ended {
+    Key key;
+    Flow flow;
+  };
+
   auto on_end() {
     return [this](const Key& key, const Flow& flow) { give_back(key, flow); };
   }
   void give_back(const Key& key, const Flow& flow);
-  void give_back_swept();
+  void give_back_all(std::span<const Ended> ended);
   bool is_at_limit(const Host& host) const;
   DropReason insert(const Key& key, cuckoopp::Hash hash, Flow& flow, uint16_t lifetime);
   std::optional<Bound> current_binding(const Key& key, const Flow& flow) const;
@@ -75,8 +81,6 @@ class Flows {
   Mappings& mappings_;
   FlowTable<Ip> table_;
   Hosts<Ip> hosts_;
-  std::array<std::pair<Key, Flow>, kBurstSize> swept_{};
-  size_t swept_count_ = 0;
   size_t hairpins_ = 0;
   size_t unchecked_ = 0;  // flows with an old epoch
   cuckoopp::Cursor recheck_cursor_;

@@ -11,7 +11,7 @@ namespace cuckoowall {
 
 inline constexpr size_t kBurstSize = 32;
 
-// The most that the pipeline takes in one call: a burst from each side, whose waits for memory it
+// The most that the pipeline takes in one call: two bursts, whose waits for memory it
 // overlaps. More measured no faster, because they no longer fit the first-level cache.
 inline constexpr size_t kMaxPackets = 2 * kBurstSize;
 

@@ -6,13 +6,17 @@ namespace cuckoowall {
 namespace {
 
 template <class Ip>
-RangeSet<typename Ip::Number> addresses_of(const SideConfig& side) {
+RangeSet<typename Ip::Number> addresses_of(const std::vector<Prefix>& prefixes) {
   std::vector<Range<typename Ip::Number>> ranges;
-  for (const Prefix& prefix : side.addresses) {
+  for (const Prefix& prefix : prefixes) {
     const auto number = prefix.address.as<Ip>().number();
     if (prefix.address.family() == Ip::kFamily) ranges.push_back({number, number});
   }
   return RangeSet(std::move(ranges));
+}
+
+AddressSet set_of(const std::vector<Prefix>& prefixes) {
+  return {addresses_of<Ipv4>(prefixes), addresses_of<Ipv6>(prefixes)};
 }
 
 }  // namespace
@@ -25,12 +29,15 @@ Policy::Policy(std::shared_ptr<const Config> config, uint32_t workers, Traffic t
       public_map_(*config_) {
   for (const Rule& rule : config_->rules) consequences_.push_back({rule.action, rule.log});
   consequences_.resize(rule_count());
+  std::vector<Prefix> all_own;
   for (const Side from : kSides) {
-    const SideConfig& side = config_->sides[from];
-    own_addresses_[from] = {addresses_of<Ipv4>(side), addresses_of<Ipv6>(side)};
+    const std::vector<Prefix>& own = config_->sides[from].addresses;
+    own_addresses_[from] = set_of(own);
+    all_own.insert(all_own.end(), own.begin(), own.end());
     classifiers_v4_[from] = Classifier<Ipv4>(config_->rules, from);
     classifiers_v6_[from] = Classifier<Ipv6>(config_->rules, from);
   }
+  all_own_addresses_ = set_of(all_own);
 }
 
 std::string_view Policy::rule_name(RuleId id) const {

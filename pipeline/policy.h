@@ -38,7 +38,7 @@ class Policy {
   }
   template <class Ip>
   bool is_own(Ip address) const {
-    return is_own(Side::inside, address) || is_own(Side::outside, address);
+    return all_own_addresses_.contains(address);
   }
 
   template <class Ip>
@@ -75,6 +75,7 @@ class Policy {
   Steering steering_;
   PublicMap public_map_;
   PerSide<AddressSet> own_addresses_;
+  AddressSet all_own_addresses_;
   std::vector<Consequence> consequences_;
   PerSide<Classifier<Ipv4>> classifiers_v4_;
   PerSide<Classifier<Ipv6>> classifiers_v6_;

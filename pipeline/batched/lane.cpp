@@ -111,7 +111,7 @@ bool Lane<Ip>::open(size_t position) {
   const View view = view_of_plain<Ip>(batch_.networks[position]);
   const DropReason reason =
       path_.track_outbound(packet, view, batch_.keys[position], batch_.hashes[position]);
-  if (reason == DropReason::none && context_.policy->is_router()) lower_hop_limit(view.ip<Ip>());
+  if (reason == DropReason::none) path_.count_hop(packet, view);
   conclude(packet, reason, context_.counters);
   return true;
 }

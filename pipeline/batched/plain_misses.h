@@ -89,14 +89,12 @@ template <class Ip>
   openers &= strays & ~batch.unmapped;
   if (openers == 0) return strays;
 
-  // What `admit` would say with no rule. Whom address-dependent filtering knows can change within
-  // a burst, so that is left to the general path too.
-  const Config& config = policy.config();
-  const Action fallback = config.firewall.default_action[Side::outside];
-  const bool closed = batch.pooled != 0 ? config.nat->filtering == Filtering::address_and_port &&
-                                              fallback != Action::reject
-                                        : fallback == Action::drop;
-  if (!closed) return strays & ~openers;
+  // Whom address-dependent filtering knows can change within a burst, so any sender may be known.
+  const Bound bound{batch.pooled != 0 ? Binding::mapping : Binding::untranslated};
+  if (admit_by_default(policy.config(), Side::outside, bound, [] { return true; }).action !=
+      Action::drop) {
+    return strays & ~openers;
+  }
   const Classifier<Ip>& rules = policy.classifier<Ip>(Side::outside);
   for (const size_t i : SetBits(openers)) {
     if (rules.first_match(rule_query(batch.keys[i], Side::outside)) != kNoRule) strays ^= bit(i);

@@ -6,6 +6,7 @@
 
 #include <bit>
 #include <cstddef>
+#include <utility>
 
 #include "conntrack/flow.h"
 #include "conntrack/tcp_segment.h"
@@ -126,19 +127,12 @@ void rewrite_plain(uint8_t* network, Ipv4 address, Be16 port, uint8_t hops) {
     if (hops != 0) lower_hop_limit(ip);
     return;
   }
-  // Sum, in 32 bits: kBias is a multiple of 0xffff that keeps the sums positive.
-  constexpr uint32_t kBias = 5 * 0xffff;
-  const auto halves = [](Ipv4 of) { return (of.bits.raw & 0xffffU) + (of.bits.raw >> 16); };
-  const auto checksum_of = [](uint32_t sum) {
-    return Be16{static_cast<uint16_t>(~(sum + std::rotl(sum, 16)) >> 16)};
-  };
-  const uint32_t change = kBias + halves(address) - halves(old_address);
+  const Sum change = Sum().replace(old_address, address);
   address_at(ip, kEnd) = address;
   ip.hop_limit -= hops;
-  ip.checksum = checksum_of(change - hops - ip.checksum.raw);
-  const Be16 updated =
-      checksum_of(change + port.raw - port_at(transport.ports, kEnd).raw - transport.checksum.raw);
-  port_at(transport.ports, kEnd) = port;
+  ip.checksum = Sum(change).replace(Be16::of(hops << 8), Be16{}).update(ip.checksum);
+  const Be16 old_port = std::exchange(port_at(transport.ports, kEnd), port);
+  const Be16 updated = Sum(change).replace(old_port, port).update(transport.checksum);
   if constexpr (kProtocol == Protocol::tcp) {
     transport.checksum = updated;
   } else {

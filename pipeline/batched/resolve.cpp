@@ -14,10 +14,13 @@ void locate_ports(PlainBatch<Ipv4>& batch, const PublicMap& map, const Mappings&
     const FlowKey<Ipv4>& key = batch.keys[i];
     const uint16_t port = key.inside_port.value();
     const PublicMap::Entry* entry = map.find(key.inside);
-    if (entry != nullptr && PublicMap::is_only_pooled(*entry, port) && layout.owns(port))
+    if (entry != nullptr && PublicMap::is_only_pooled(*entry, port) && layout.is_in_range(port))
         [[likely]] {
-      ports[i] =
-          mappings.pool().ports(entry->pool_index, is_udp(key.protocol)) + layout.slot_of(port);
+      // Without RSS any worker may get it, so there is no branch on whose it is.
+      const bool own = layout.owns_slice_of(port);
+      foreign |= Mask{!own} << i;
+      ports[i] = mappings.pool().ports(entry->pool_index, is_udp(key.protocol)) +
+                 layout.slot_of(port) * own;
     } else {
       pooled ^= bit(i);
     }
@@ -38,6 +41,7 @@ void locate_ports(PlainBatch<Ipv4>& batch, const PublicMap& map, const Mappings&
       foreign |= bit(i);
     }
   }
+  pooled &= ~foreign;
   for (const size_t i : SetBits(pooled)) __builtin_prefetch(ports[i]);
   batch.pooled = pooled;
   batch.foreign = foreign;

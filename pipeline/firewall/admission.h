@@ -20,15 +20,11 @@ RuleQuery<Ip> rule_query(const FlowKey<Ip>& key, Side opener) {
   return {key.remote, key.inside, remote, inside, key.protocol};
 }
 
-// The first matching rule decides. Without one, a forward admits an inbound flow, a mapping does
-// as its filtering says (RFC 4787 section 5), and anything else gets the default. `bound` is how an
-// inbound flow reached its host, and `knows_peer()` whether that endpoint talks to this address.
-template <class Ip>
-Admission admit(const Policy& policy, const FlowKey<Ip>& key, Side opener, const Bound& bound,
-                auto&& knows_peer) {
-  const Config& config = policy.config();
-  const RuleId rule = policy.classifier<Ip>(opener).first_match(rule_query(key, opener));
-  if (rule != kNoRule) return {policy.action_of(rule), rule};
+// For a flow that matches no rule. A forward admits an inbound one, a mapping does as its filtering
+// says (RFC 4787 section 5), and anything else gets the default. `bound` is how an inbound flow
+// reached its host, and `knows_peer()` whether that endpoint talks to this address.
+Admission admit_by_default(const Config& config, Side opener, const Bound& bound,
+                           auto&& knows_peer) {
   const Action fallback = config.firewall.default_action[opener];
   if (opener == Side::inside) return {fallback};
   if (bound.binding == Binding::forward) {
@@ -40,6 +36,15 @@ Admission admit(const Policy& policy, const FlowKey<Ip>& key, Side opener, const
     return {.action = Action::allow, .by_peer = true};
   }
   return {fallback == Action::reject ? Action::reject : Action::drop};
+}
+
+// The first matching rule decides.
+template <class Ip>
+Admission admit(const Policy& policy, const FlowKey<Ip>& key, Side opener, const Bound& bound,
+                auto&& knows_peer) {
+  const RuleId rule = policy.classifier<Ip>(opener).first_match(rule_query(key, opener));
+  if (rule != kNoRule) return {policy.action_of(rule), rule};
+  return admit_by_default(policy.config(), opener, bound, knows_peer);
 }
 
 // Counts the rule's hit, and logs it if the rule asks for that.

@@ -26,6 +26,7 @@ class Classifier<Ip>::Builder {
 
  private:
   static constexpr size_t kLeafSize = 4;
+  static constexpr size_t kFewRules = 12;  // trying so many costs less than a tree's mispredictions
   static constexpr size_t kMostRanges = 32;  // a field with more is indexed by its bounds
   static constexpr size_t kNodeCopies = 4;   // of each range, on average, in one node
   static constexpr size_t kTotalCopies = 32;
@@ -181,7 +182,8 @@ class Classifier<Ip>::Builder {
   }
 
   Branch grow(const Members& members, unsigned fields, size_t depth) {
-    const bool worth_it = members.size() > kLeafSize && depth < kMostDepth;
+    const bool worth_it =
+        members.size() > (depth == 0 ? kFewRules : kLeafSize) && depth < kMostDepth;
     std::optional<Split> split = worth_it ? best_split(members, fields) : std::nullopt;
     if (!split) {
       const auto position = static_cast<uint32_t>(classifier_.boxes_.size());

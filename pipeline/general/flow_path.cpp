@@ -1,7 +1,5 @@
 #include "pipeline/general/flow_path.h"
 
-#include "pipeline/nat/rewrite.h"
-
 namespace cuckoowall {
 namespace {
 

@@ -4,6 +4,7 @@
 #include "pipeline/flows.h"
 #include "pipeline/general/replier.h"
 #include "pipeline/general/screen.h"
+#include "pipeline/nat/rewrite.h"
 
 namespace cuckoowall {
 
@@ -31,6 +32,11 @@ class FlowPath {
   // For a later fragment whose first one passed. `tcp_end` is where its data ends, for TCP.
   DropReason follow_fragment(Packet& packet, const View& view, const Key& key,
                              std::optional<Sequence> tcp_end);
+
+  // The last step for any packet that is forwarded. A hairpin's first pass has taken it already.
+  void count_hop(const Packet& packet, const View& view) const {
+    if (context_.policy->is_router() && !packet.hairpin) lower_hop_limit(view.ip<Ip>());
+  }
 
  private:
   // A packet's flow, and how an inbound packet addressed it.

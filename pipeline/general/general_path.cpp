@@ -3,7 +3,6 @@
 #include <utility>
 
 #include "pipeline/general/ownership.h"
-#include "pipeline/nat/rewrite.h"
 
 namespace cuckoowall {
 
@@ -57,9 +56,7 @@ Fate GeneralPath::match(FlowPath<Ip>& path, Packet& packet, const Parsed& parsed
     FlowKey<Ip> key;
     fate = path.track(packet, view, key);
   }
-  if (fate.verdict == Verdict::forward && context_.policy->is_router() && !packet.hairpin) {
-    lower_hop_limit(view.ip<Ip>());
-  }
+  if (fate.verdict == Verdict::forward) path.count_hop(packet, view);
   return fate;
 }
 

@@ -15,6 +15,14 @@ bool filters_by_address(const Config& config) {
   return config.nat && config.nat->filtering == Filtering::address;
 }
 
+// A host counts for this many ports until it has more. Without that, hosts that come at once would
+// all go to the address that has the fewest ports now.
+constexpr uint32_t kExpectedPorts = 64;
+
+uint32_t ports_to_come(const Host& host) {
+  return kExpectedPorts - std::min(host.ports, kExpectedPorts);
+}
+
 }  // namespace
 
 Mappings::Mappings(Context& context, size_t limit, const TableSetup& setup, std::mt19937_64& random)
@@ -45,20 +53,8 @@ std::optional<WireEndpoint> Mappings::external_for(const Key& key) const {
 
 bool Mappings::is_usable(WireEndpoint external, Protocol protocol) const {
   const PublicMap::Entry* entry = context_.public_map().find(external.address);
-  return entry != nullptr && entry->pool_index != PublicMap::kNotPooled &&
+  return entry != nullptr && entry->pool_index != kNotPooled &&
          !context_.public_map().is_forwarded(*entry, protocol, external.port.value());
-}
-
-void Mappings::prefetch_entries(const cuckoopp::Hash* hashes, cuckoopp::Mask which) const {
-  std::array<Slot, cuckoopp::kMaxBatch> slots;
-  table_.search_primaries(hashes, which, slots.data());
-  keep_prefetches();
-}
-
-std::optional<PortSpace> Mappings::space_at(WireEndpoint external, Protocol protocol) const {
-  const auto pool_index = pool_index_of(external.address);
-  if (!pool_index || !layout_.owns(external.port.value())) return {};
-  return pool_.space(*pool_index, protocol);
 }
 
 DropReason Mappings::acquire(const Key& key, Host& host, Flow& flow) {
@@ -76,11 +72,11 @@ DropReason Mappings::acquire(const Key& key, Host& host, Flow& flow) {
   const auto& limit = context_.config().nat->max_ports_per_host;
   if (limit && host.ports >= *limit) return DropReason::host_port_limit;
   const uint32_t pool_index = choose_address(key.inside, host);
-  const auto port = choose_port(key, pool_index);
-  if (!port) return DropReason::ports_exhausted;
-  flow.external = {context_.config().nat->pool[pool_index], Be16::of(*port)};
+  const uint16_t port = choose_port(key, pool_index);
+  if (port == PortSpace::kNoPort) return DropReason::ports_exhausted;
+  flow.external = {context_.config().nat->pool[pool_index], Be16::of(port)};
   if (!create(key, hash, pool_index, host, flow)) {
-    pool_.space(pool_index, key.protocol).free(*port);
+    pool_.space(pool_index, key.protocol).free(port);
     return DropReason::table_full;
   }
   ++context_.counters.mappings_created;
@@ -92,7 +88,7 @@ bool Mappings::claim(const Key& key, Host& host, Flow& flow) {
   if (const auto external = external_for(key)) {
     return *external == flow.external && acquire(key, host, flow) == DropReason::none;
   }
-  const uint32_t pool_index = *pool_index_of(flow.external.address);
+  const uint32_t pool_index = pool_index_of(flow.external.address);
   if (!pool_.space(pool_index, key.protocol).is_free(flow.external.port.value())) return false;
   return create(key, hash(key), pool_index, host, flow);
 }
@@ -125,9 +121,9 @@ Mappings::Update Mappings::prepare(const Policy& next) const {
 void Mappings::apply(Update& update) {
   // Ports that were set aside for forwards go back. `choose_port` takes out those still needed.
   for (const Forward& forward : context_.config().forwards) {
-    const auto pool_index = pool_index_of(forward.external);
-    if (!pool_index || pool_.size() == 0) continue;
-    PortSpace space = pool_.space(*pool_index, forward.protocol);
+    const uint32_t pool_index = pool_index_of(forward.external);
+    if (pool_index == kNotPooled || pool_.size() == 0) continue;
+    PortSpace space = pool_.space(pool_index, forward.protocol);
     for (uint32_t port = forward.external_ports.first; port <= forward.external_ports.last;
          ++port) {
       if (layout_.owns(port) && space[port].use == PortSpace::Use::set_aside) space.free(port);
@@ -137,37 +133,30 @@ void Mappings::apply(Update& update) {
   if (update.peers) std::swap(peers_, update.peers);
 }
 
-std::optional<uint32_t> Mappings::pool_index_of(Ipv4 address) const {
-  const PublicMap::Entry* entry = context_.public_map().find(address);
-  if (entry == nullptr || entry->pool_index == PublicMap::kNotPooled) return {};
-  return entry->pool_index;
-}
-
 // A host keeps one address while it has ports (RFC 4787 REQ-2). A new host takes its forward's, or
 // else the least used of a few that its own address points to.
 uint32_t Mappings::choose_address(Ipv4 inside, const Host& host) const {
-  if (const auto kept = pool_index_of(host.paired)) return *kept;
+  if (const uint32_t kept = pool_index_of(host.paired); kept != kNotPooled) return kept;
   const PublicMap::Entry* forwarded = context_.public_map().address_for(inside);
-  uint32_t best = forwarded != nullptr ? forwarded->pool_index : PublicMap::kNotPooled;
-  if (best == PublicMap::kNotPooled) {
+  uint32_t best = forwarded != nullptr ? forwarded->pool_index : kNotPooled;
+  if (best == kNotPooled) {
     constexpr size_t kCandidates = 8;
     const size_t first = (inside.number() * uint64_t{0x9e3779b97f4a7c15} >> 32) % pool_.size();
     best = first;
     for (size_t step = 1; step < std::min(kCandidates, pool_.size()); ++step) {
       const size_t index = (first + step) % pool_.size();
-      if (pool_.load(index).weight() < pool_.load(best).weight()) best = index;
+      if (pool_.load(index) < pool_.load(best)) best = index;
     }
   }
   return best;
 }
 
 void Mappings::unpair(Host& host) {
-  if (const auto pool_index = pool_index_of(std::exchange(host.paired, {}))) {
-    --pool_.load(*pool_index).hosts;
-  }
+  const uint32_t pool_index = pool_index_of(std::exchange(host.paired, {}));
+  if (pool_index != kNotPooled) pool_.load(pool_index) -= ports_to_come(host);
 }
 
-std::optional<uint16_t> Mappings::choose_port(const Key& key, uint32_t pool_index) {
+uint16_t Mappings::choose_port(const Key& key, uint32_t pool_index) {
   const PublicMap& map = context_.public_map();
   const PublicMap::Entry& entry = *map.find(context_.config().nat->pool[pool_index]);
   PortSpace space = pool_.space(pool_index, key.protocol);
@@ -176,11 +165,11 @@ std::optional<uint16_t> Mappings::choose_port(const Key& key, uint32_t pool_inde
     space.set_aside(own);
     return own;
   }
-  while (const auto port = space.next_free(own % 2, random_)) {
-    space.set_aside(*port);
-    if (!map.is_forwarded(entry, key.protocol, *port)) return port;
+  while (const uint16_t port = space.next_free(own % 2, random_)) {
+    space.set_aside(port);
+    if (!map.is_forwarded(entry, key.protocol, port)) return port;
   }
-  return {};
+  return PortSpace::kNoPort;
 }
 
 bool Mappings::create(const Key& key, cuckoopp::Hash hash, uint32_t pool_index, Host& host,
@@ -189,24 +178,28 @@ bool Mappings::create(const Key& key, cuckoopp::Hash hash, uint32_t pool_index, 
   if (slot == kNoSlot) return false;
   table_.value(slot).external = flow.external;
   pool_.space(pool_index, key.protocol).map(flow.external.port.value(), inside_of(key));
-  ++pool_.load(pool_index).ports;
-  ++host.ports;
   if (host.paired != flow.external.address) {
     unpair(host);
     host.paired = flow.external.address;
-    ++pool_.load(pool_index).hosts;
+    pool_.load(pool_index) += ports_to_come(host);
   }
+  pool_.load(pool_index) += ports_to_come(host) == 0;
+  ++host.ports;
   flow.holds_mapping = true;
   return true;
 }
 
 void Mappings::destroy(const Key& key, Slot slot, Host& host) {
   const WireEndpoint external = table_.value(slot).external;
-  if (const auto pool_index = pool_index_of(external.address)) {
-    pool_.space(*pool_index, key.protocol).free(external.port.value());
-    --pool_.load(*pool_index).ports;
+  if (const uint32_t pool_index = pool_index_of(external.address); pool_index != kNotPooled) {
+    pool_.space(pool_index, key.protocol).free(external.port.value());
+    --pool_.load(pool_index);
   }
-  if (--host.ports == 0) unpair(host);
+  --host.ports;
+  if (const uint32_t paired = pool_index_of(host.paired); paired != kNotPooled) {
+    pool_.load(paired) += ports_to_come(host) != 0;
+  }
+  if (host.ports == 0) unpair(host);
   report(EventKind::mapping_end, key, external);
   table_.erase_at(slot);
 }

@@ -14,6 +14,7 @@ namespace cuckoowall {
 // every destination (RFC 4787 REQ-1). A mapping lives as long as any flow holds it.
 class Mappings {
   using Key = FlowKey<Ipv4>;
+  static constexpr uint32_t kNotPooled = PublicMap::kNotPooled;
 
  public:
   // What a reload allocates beforehand, and is given back with the old parts in it.
@@ -42,16 +43,15 @@ class Mappings {
   // Whether the rules in force still let this public endpoint be a mapping's.
   bool is_usable(WireEndpoint external, Protocol protocol) const;
 
-  // Fetches what `acquire` will touch, in stages.
+  // For prefetching: the table, and the ports of a public endpoint if that is one of this worker's.
+  const auto& table() const { return table_; }
   cuckoopp::Hash hash(const Key& key) const { return table_.hash(inside_key(key)); }
-  [[gnu::always_inline]] void prefetch(cuckoopp::Hash hash) const { table_.prefetch(hash); }
-  [[gnu::always_inline]] void prefetch_for_insert(cuckoopp::Hash hash) const {
-    table_.prefetch_for_insert(hash);
+  bool find_space(WireEndpoint external, Protocol protocol, PortSpace& space) const {
+    const uint32_t pool_index = pool_index_of(external.address);
+    if (pool_index == kNotPooled || !layout_.owns(external.port.value())) return false;
+    space = pool_.space(pool_index, protocol);
+    return true;
   }
-  void prefetch_entries(const cuckoopp::Hash* hashes, cuckoopp::Mask which) const;
-
-  // The state of a public endpoint, if that is one of this worker's.
-  std::optional<PortSpace> space_at(WireEndpoint external, Protocol protocol) const;
 
   // Makes `flow` hold the mapping of its inside endpoint, which is made if there is none.
   DropReason acquire(const Key& key, Host& host, Flow& flow);
@@ -86,10 +86,14 @@ class Mappings {
             static_cast<uint64_t>(key.protocol) << 48};
   }
 
-  std::optional<uint32_t> pool_index_of(Ipv4 address) const;
+  uint32_t pool_index_of(Ipv4 address) const {
+    const PublicMap::Entry* entry = context_.public_map().find(address);
+    return entry == nullptr ? kNotPooled : entry->pool_index;
+  }
+
   uint32_t choose_address(Ipv4 inside, const Host& host) const;
   void unpair(Host& host);
-  std::optional<uint16_t> choose_port(const Key& key, uint32_t pool_index);
+  uint16_t choose_port(const Key& key, uint32_t pool_index);
   bool create(const Key& key, cuckoopp::Hash hash, uint32_t pool_index, Host& host, Flow& flow);
   void destroy(const Key& key, Slot slot, Host& host);
   void report(EventKind kind, const Key& key, const WireEndpoint& external) const;

@@ -14,15 +14,6 @@ class Pool {
  public:
   static constexpr size_t kProtocols = 3;  // TCP, UDP and ICMP each have their own ports
 
-  struct Load {
-    uint32_t ports;
-    uint32_t hosts;
-
-    // A host counts for the ports that it is yet to take. Without that, hosts that come at once
-    // would all go to the address that has the fewest ports now.
-    uint64_t weight() const { return ports + uint64_t{64} * hosts; }
-  };
-
   Pool() = default;
 
   // Addresses that `previous` has too share their memory with it, so a reload copies nothing.
@@ -46,13 +37,14 @@ class Pool {
            kind * layout_->slots();
   }
 
-  Load& load(uint32_t index) const { return addresses_[index]->load; }
+  // The ports that are in use there, or that its hosts are expected to take.
+  uint64_t& load(uint32_t index) const { return addresses_[index]->load; }
 
  private:
   // Each address has one of these, and then its ports for each protocol.
   struct alignas(64) Head {
     std::array<PortSpace::Supplies, kProtocols> supplies;
-    Load load;
+    uint64_t load;
   };
 
   const PortLayout* layout_ = nullptr;

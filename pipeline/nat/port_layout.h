@@ -15,9 +15,11 @@ class PortLayout {
  public:
   PortLayout(const Steering& steering, PortRange range, uint32_t worker, std::mt19937_64& random);
 
-  bool owns(uint16_t port) const {
-    return range_.contains(port) && skipped_before(port) != kNotOwned;
-  }
+  bool owns(uint16_t port) const { return is_in_range(port) && owns_slice_of(port); }
+
+  // The same in two steps, for when the second cannot be predicted.
+  bool is_in_range(uint16_t port) const { return range_.contains(port); }
+  bool owns_slice_of(uint16_t port) const { return skipped_before(port) != kNotOwned; }
 
   // An owned port's position in an array of `slots()`, which has no room for other workers' ports.
   uint32_t slot_of(uint16_t port) const { return port - skipped_before(port); }

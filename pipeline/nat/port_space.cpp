@@ -12,18 +12,18 @@ size_t after(const PortSpace::Supply& supply, size_t count) {
 
 }  // namespace
 
-std::optional<uint16_t> PortSpace::next_free(unsigned parity, std::mt19937_64& random) {
+uint16_t PortSpace::next_free(unsigned parity, std::mt19937_64& random) {
   for (const unsigned choice : {parity, parity ^ 1}) {
     if (const auto port = next_unused(choice, random)) return port;
     if (const uint16_t oldest = supplies_[choice].ends.older) return oldest;
   }
-  return {};
+  return kNoPort;
 }
 
-std::optional<uint16_t> PortSpace::next_unused(unsigned parity, std::mt19937_64& random) {
+uint16_t PortSpace::next_unused(unsigned parity, std::mt19937_64& random) {
   Supply& supply = supplies_[parity];
-  const auto order = layout_.shuffled(parity);
-  if (supply.walked == order.size()) return {};
+  const auto order = layout_->shuffled(parity);
+  if (supply.walked == order.size()) return kNoPort;
   if (supply.stride == 0) {
     // A stride that shares no factor with the count visits every port once.
     supply.position = random() % order.size();
@@ -36,19 +36,25 @@ std::optional<uint16_t> PortSpace::next_unused(unsigned parity, std::mt19937_64&
     ++supply.walked;
     if ((*this)[port].use == Use::never) return port;
   }
-  return {};
+  return kNoPort;
+}
+
+void PortSpace::foresee_asking(uint16_t wanted, PrefetchList& list) const {
+  list.add(&(*this)[wanted]);
+  if (const uint16_t oldest = supplies_[wanted % 2].ends.older) list.add(&(*this)[oldest]);
 }
 
 void PortSpace::foresee_taking(uint16_t wanted, PrefetchList& list) const {
   const auto add = [&](uint16_t port) { list.add(&(*this)[port != 0 ? port : wanted]); };
   const Port& place = (*this)[wanted];
   Supply supply = supplies_[wanted % 2];
-  const auto order = layout_.shuffled(wanted % 2);
+  const auto order = layout_->shuffled(wanted % 2);
   if (place.use == Use::freed) {
     add(place.list.older);
     add(place.list.newer);
   } else if (place.use != Use::never && supply.walked == order.size()) {
-    add(supply.ends.older);
+    // The one after the oldest, in case two packets of the burst draw on this supply.
+    if (supply.ends.older != 0) add((*this)[supply.ends.older].list.newer);
   } else if (place.use != Use::never) {
     // Several, because some will have gone to hosts that kept their own ports.
     for (size_t step = 0; step < kMostForeseen; ++step) {

@@ -2,7 +2,6 @@
 
 #include <array>
 #include <cstdint>
-#include <optional>
 #include <random>
 
 #include "conntrack/flow.h"
@@ -21,7 +20,7 @@ class PortSpace {
   enum class Use : uint8_t { never, freed, mapped, set_aside };
 
   struct Neighbours {
-    uint16_t older;  // ports, or 0 at the ends of the list
+    uint16_t older;  // ports, or kNoPort at the ends of the list
     uint16_t newer;
   };
 
@@ -42,19 +41,24 @@ class PortSpace {
   };
   using Supplies = std::array<Supply, 2>;  // by parity
 
+  // No pool has port 0. A std::optional in its place stalls on its way through the stack.
+  static constexpr uint16_t kNoPort = 0;
+
+  PortSpace() = default;
   PortSpace(const PortLayout& layout, Supplies& supplies, Port* ports)
-      : layout_(layout), supplies_(supplies), ports_(ports) {}
+      : layout_(&layout), supplies_(supplies.data()), ports_(ports) {}
 
   // `port` must be one of this worker's, here and below.
-  Port& operator[](uint16_t port) const { return ports_[layout_.slot_of(port)]; }
+  Port& operator[](uint16_t port) const { return ports_[layout_->slot_of(port)]; }
 
   bool is_free(uint16_t port) const { return (*this)[port].use <= Use::freed; }
 
   // The free port to give out next: one of this parity if there is any.
-  std::optional<uint16_t> next_free(unsigned parity, std::mt19937_64& random);
+  uint16_t next_free(unsigned parity, std::mt19937_64& random);
 
-  // Once this port's own line has come: lists what taking it, or else another, will touch.
+  // List what taking this port, or else another, will touch: first, and once that has come.
   static constexpr size_t kMostForeseen = 4;
+  void foresee_asking(uint16_t wanted, PrefetchList& list) const;
   void foresee_taking(uint16_t wanted, PrefetchList& list) const;
 
   void map(uint16_t port, WireEndpoint inside) {
@@ -65,11 +69,11 @@ class PortSpace {
   void free(uint16_t port);
 
  private:
-  std::optional<uint16_t> next_unused(unsigned parity, std::mt19937_64& random);
+  uint16_t next_unused(unsigned parity, std::mt19937_64& random);
   void take(uint16_t port, Use use);
 
-  const PortLayout& layout_;
-  Supplies& supplies_;
+  const PortLayout* layout_;
+  Supply* supplies_;
   Port* ports_;
 };
 

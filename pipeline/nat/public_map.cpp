@@ -1,5 +1,6 @@
 #include "pipeline/nat/public_map.h"
 
+#include <algorithm>
 #include <bit>
 
 namespace cuckoowall {
@@ -44,6 +45,9 @@ PublicMap::PublicMap(const Config& config) : config_(config) {
 }
 
 PublicMap::Entry& PublicMap::add(Ipv4 address) {
+  const uint32_t number = address.number();
+  bounds_ = {bounds_.first == 0 ? number : std::min(bounds_.first, number),
+             std::max(bounds_.last, number)};
   size_t at = home_of(address);
   while (entries_[at].address != Ipv4{} && entries_[at].address != address) ++at;
   entries_[at].address = address;

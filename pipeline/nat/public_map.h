@@ -40,6 +40,8 @@ class PublicMap {
   explicit PublicMap(const Config& config);
 
   const Entry* find(Ipv4 address) const {
+    // Most that are asked about are remote, and whether their home is empty cannot be predicted.
+    if (!bounds_.contains(address.number())) return nullptr;
     const Entry* entry = &entries_[home_of(address)];
     for (; entry->address != Ipv4{}; ++entry) {
       if (entry->address == address) return entry;
@@ -76,6 +78,7 @@ class PublicMap {
   Entry& add(Ipv4 address);
 
   const Config& config_;
+  Range<uint32_t> bounds_;  // of the addresses
   unsigned shift_ = 0;
   std::vector<Entry> entries_;  // linear probing, at most a quarter full, with room to run over
   EndpointIndex by_external_;

@@ -83,7 +83,7 @@ void compare_with_a_linear_search(size_t count, unsigned widest) {
 }
 
 TEST(Classifier, AgreesWithALinearSearch) {
-  for (const size_t count : {0, 3, 20, 600}) {
+  for (const size_t count : {0, 3, 20, 60, 600}) {
     for (const unsigned widest : {1, 6, 100}) {
       compare_with_a_linear_search<Ipv4>(count, widest);
       compare_with_a_linear_search<Ipv6>(count, widest);

@@ -56,6 +56,23 @@ TEST_P(Nat, KeepsAHostOnOneAddressAndSpreadsHosts) {
   EXPECT_EQ(used.size(), 4U);
 }
 
+// Each wave comes at once, while the one before still has its ports.
+TEST(NatPool, StaysEvenAsWavesOfHostsComeAndGo) {
+  constexpr unsigned kHosts = 11;
+  Box box(nat_rules("203.0.113.4/31"));
+  for (unsigned wave = 0; wave < 5; ++wave) {
+    unsigned on_first = 0;
+    for (unsigned port = 2000; port < 2064; ++port) {
+      for (unsigned n = 0; n < kHosts; ++n) {
+        const Result& result = box.outbound(udp(at(host(wave * kHosts + n), port), kServer));
+        on_first += port == 2000 && address_of(result.source()) == "203.0.113.4";
+      }
+    }
+    EXPECT_NEAR(on_first, kHosts / 2.0, 1.5) << "in wave " << wave;
+    box.wait(200s);
+  }
+}
+
 TEST_P(Nat, MakesOneFlowOfTwoFirstPacketsInABurst) {
   const Arrival query{Side::inside, udp(kA, kServer)};
   const auto results = box().burst({query, query});
