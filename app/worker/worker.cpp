@@ -3,6 +3,7 @@
 
 #include "app/worker/worker.h"
 
+#include <cuckoopp/types.h>
 #include <rte_mbuf.h>
 
 #include <algorithm>
@@ -22,7 +23,7 @@ PerSide<uint32_t> plain_limits_of(const LinkPlan& plan) {
 
 Worker::Worker(std::shared_ptr<const Policy> policy, std::shared_ptr<const LinkPlan> plan,
                const WorkerSetup& setup)
-    : strays_(setup.inboxes.size()),
+    : hand_offs_(setup.inboxes.size()),
       plain_limit_(plain_limits_of(*plan)),
       pipeline_(std::move(policy), setup.pipeline),
       plan_(std::move(plan)),
@@ -42,7 +43,9 @@ size_t Worker::poll(Time now) {
   // Inbound first: it seldom opens flows, which would make the other burst look its own up again.
   size_t kept = 0;
   size_t count = receive(Side::outside, kept);
-  count += receive(Side::inside, kept);
+  const size_t outbound = receive(Side::inside, kept);
+  // Two bursts overlap their waits for memory, so a flood takes an idle inside's turn.
+  count += outbound == 0 && count == kBurstSize ? receive(Side::outside, kept) : outbound;
   if (kept != 0 || count == 0) process({packets_.data(), kept});
   if (inboxes_.size() > 1) count += take_over();
   if (kept == 0) flush();  // frames for another link may wait to be freed
@@ -149,12 +152,13 @@ size_t Worker::take_over() {
 }
 
 void Worker::process(std::span<Packet> burst) {
+  const uint64_t handed_off = pipeline_.counters()[Verdict::hand_off];
   if (hook_ == nullptr) [[likely]] {
     pipeline_.process(burst, now_);
   } else {
     hook_->process(pipeline_, burst, now_);
   }
-  dispatch(burst);
+  dispatch(pipeline_.counters()[Verdict::hand_off] == handed_off ? burst : queue_hand_offs(burst));
   collect_extras();
   flush();
 }
@@ -184,6 +188,21 @@ size_t Worker::dispatch_plainly(std::span<Packet> packets, Side egress, auto add
   return packet - packets.data();
 }
 
+// Queues the packets that are for other workers, and returns the rest, with the gaps closed.
+// Without RSS the two are mixed at random, so they are told apart without a branch.
+std::span<Packet> Worker::queue_hand_offs(std::span<Packet> packets) {
+  static_assert(kMaxPackets <= cuckoopp::kMaxBatch);
+  cuckoopp::Mask foreign = 0;
+  for (size_t i = 0; i < packets.size(); ++i) {
+    foreign |= cuckoopp::Mask{packets[i].verdict == Verdict::hand_off} << i;
+  }
+  for (const size_t i : cuckoopp::SetBits(foreign)) divert(packets[i]);
+  size_t kept = 0;
+  const cuckoopp::Mask own = cuckoopp::first_n(packets.size()) ^ foreign;
+  for (const size_t i : cuckoopp::SetBits(own)) packets[kept++] = packets[i];
+  return packets.first(kept);
+}
+
 void Worker::dispatch(std::span<Packet> packets) {
   for (size_t taken = 1; taken != 0 && !packets.empty(); packets = packets.subspan(taken)) {
     const Side egress = opposite(packets.front().side);
@@ -206,9 +225,9 @@ void Worker::divert(Packet& packet) {
   if (packet.verdict == Verdict::drop) {
     discard(packet);
   } else if (packet.verdict == Verdict::hand_off) {
-    Batch<Packet>& strays = strays_[packet.owner];
-    if (strays.size == kBurstSize) hand_off(packet.owner);
-    strays.items[strays.size++] = packet;
+    Batch<Packet>& queue = hand_offs_[packet.owner];
+    if (queue.size == kBurstSize) hand_off(packet.owner);
+    queue.items[queue.size++] = packet;
     owners_due_ |= uint64_t{1} << packet.owner;
   } else if (packet.verdict == Verdict::local) {
     const DropReason reason = router_ ? router_->consume(packet) : DropReason::no_service;

@@ -36,7 +36,7 @@ class alignas(64) Worker final : private LinkOutput {
   Worker& operator=(const Worker&) = delete;
   virtual ~Worker();
 
-  // Runs a burst from each wire, and what is in the inbox, to completion. Returns how
+  // Runs up to two bursts from the wires, and what is in the inbox, to completion. Returns how
   // many packets that was.
   size_t poll(Time now);
 
@@ -75,6 +75,7 @@ class alignas(64) Worker final : private LinkOutput {
   size_t take_over();
   void process(std::span<Packet> burst);
   size_t dispatch_plainly(std::span<Packet> packets, Side egress, auto address);
+  std::span<Packet> queue_hand_offs(std::span<Packet> packets);
   void dispatch(std::span<Packet> packets);
   void divert(Packet& packet);
   void collect_extras();
@@ -94,9 +95,9 @@ class alignas(64) Worker final : private LinkOutput {
   std::array<Packet, kMaxPackets> packets_;
   PerSide<Batch<rte_mbuf*>> outgoing_;
   Batch<rte_mbuf*> discarded_;
-  std::vector<Batch<Packet>> strays_;  // by owner
-  uint64_t owners_due_ = 0;            // a bit for each of `strays_` that has packets
-  PerSide<uint32_t> plain_limit_;      // frames up to this length surely fit the MTU
+  std::vector<Batch<Packet>> hand_offs_;  // by owner
+  uint64_t owners_due_ = 0;               // a bit for each of `hand_offs_` that has packets
+  PerSide<uint32_t> plain_limit_;         // frames up to this length surely fit the MTU
 
   Pipeline pipeline_;
   std::shared_ptr<const LinkPlan> plan_;

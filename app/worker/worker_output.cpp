@@ -78,10 +78,10 @@ void Worker::transmit(Side side) {
 }
 
 void Worker::hand_off(uint8_t owner) {
-  const std::span<Packet> packets = strays_[owner].filled();
+  const std::span<Packet> packets = hand_offs_[owner].filled();
   const size_t taken = inboxes_[owner].packets.push(packets);
   stats_.handed_off += taken;
-  strays_[owner].size = 0;
+  hand_offs_[owner].size = 0;
   for (Packet& packet : packets.subspan(taken)) drop(packet, DropReason::handoff_full);
 }
 

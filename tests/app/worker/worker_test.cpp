@@ -24,13 +24,32 @@ TEST_F(WorkerTest, ABridgeSendsFramesOnAsTheyAre) {
   EXPECT_THAT(wire(0, Side::inside).sent, IsEmpty());
 }
 
-TEST_F(WorkerTest, HandsAStrayPacketToItsOwner) {
+TEST_F(WorkerTest, HandsAPacketToItsOwner) {
   build(kBridge);
   arrive(0, Side::inside, kOfSecond);
   poll_all();
   EXPECT_THAT(wire(1, Side::outside).sent, ElementsAre(kOfSecond));
   EXPECT_EQ(workers_[0].stats().handed_off, 1U);
   EXPECT_EQ(workers_[1].stats().taken_over, 1U);
+}
+
+TEST_F(WorkerTest, KeepsTheOrderOfWhatItKeepsAndOfWhatItHandsOff) {
+  build(kBridge);
+  for (const Frame& frame : {kOfSecond.id(1), kOfFirst.id(2), kOfSecond.id(3), kOfFirst.id(4)}) {
+    arrive(0, Side::inside, frame);
+  }
+  poll_all();
+  EXPECT_THAT(wire(0, Side::outside).sent, ElementsAre(kOfFirst.id(2), kOfFirst.id(4)));
+  EXPECT_THAT(wire(1, Side::outside).sent, ElementsAre(kOfSecond.id(1), kOfSecond.id(3)));
+}
+
+TEST_F(WorkerTest, AFloodGetsASecondBurstOnlyWhileTheInsideIsIdle) {
+  build(kBridge);
+  arrive(0, Side::outside, udp("198.51.100.9:1", "10.0.0.2:1"), 4 * kBurstSize);
+  arrive(0, Side::inside, kOfFirst);
+  EXPECT_EQ(workers_[0].poll(now_), kBurstSize + 1);
+  EXPECT_EQ(workers_[0].poll(now_), 2 * kBurstSize);
+  EXPECT_EQ(workers_[0].poll(now_), kBurstSize);
 }
 
 TEST_F(WorkerTest, AFullInboxDropsAndThenRecovers) {
