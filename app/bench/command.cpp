@@ -38,8 +38,8 @@ class BenchCommand : public Command {
     const std::vector<Case> cases = {traffic_case("established", rig, {Pattern::established}),
                                      new_flow_case("new-flow", workload),
                                      traffic_case("unsolicited", rig, {Pattern::unsolicited})};
-    const Report report{workload.flows, bytes_per_flow(workload), interleave(cases, 5)};
-    fmt::print("{}", json_ ? to_json(report) : to_text(report));
+    const Results results{workload.flows, bytes_per_flow(workload), interleave(cases, 5)};
+    fmt::print("{}", json_ ? to_json(results) : to_text(results));
   }
 
  private:

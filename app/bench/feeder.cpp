@@ -76,6 +76,7 @@ void Feeder::load(std::span<const Probe> probes) {
     rte_mbuf* frame = frames[i];
     frame->pkt_len = frame->data_len =
         write_probe(probes[i], probes[i].from, rte_pktmbuf_mtod(frame, uint8_t*));
+    frame->port = 0;  // the box's own frames have none
     probe_of(frame) = &probes[i];
     queues_[probes[i].from].arriving.push_back(frame);
   }
@@ -96,6 +97,10 @@ size_t Feeder::unload(Check check) {
         // The box announces itself by broadcast and multicast. Buffers must go back as zeros.
         std::fill_n(rte_pktmbuf_mtod(frame, uint8_t*), frame->data_len, 0);
         continue;
+      }
+      if (frame->port == RTE_MBUF_PORT_INVALID) {
+        throw Error::failed(
+            "the box refused one of the benchmark's packets, or asked for a gateway");
       }
       if (check == Check::bytes) verify(*probe_of(frame), side, frame);
       ++count;

@@ -45,12 +45,12 @@ double bytes_per_flow(const Workload& workload) {
          static_cast<double>(policy.config().system.max_flows);
 }
 
-std::string to_text(const Report& report) {
+std::string to_text(const Results& results) {
   std::string text = fmt::format(
       "{}, {:.0f} bytes each with its mapping\n\n{:<26}{:>8}{:>9}{:>16}{:>9}{:>11}{:>11}\n",
-      count_of(report.flows, "flow"), report.bytes_per_flow, "case", "workers", "ns each", "range",
-      "M/s", "burst, ns", "at 99.9%");
-  for (const Row& row : report.rows) {
+      count_of(results.flows, "flow"), results.bytes_per_flow, "case", "workers", "ns each",
+      "range", "M/s", "burst, ns", "at 99.9%");
+  for (const Row& row : results.rows) {
     text +=
         fmt::format("{:<26}{:>8}{:>9.1f}{:>16}{:>9.1f}", row.name, row.workers, row.nanoseconds,
                     fmt::format("{:.1f}-{:.1f}", row.fastest, row.slowest), 1e3 / row.nanoseconds);
@@ -62,13 +62,13 @@ std::string to_text(const Report& report) {
 }
 
 // The names are the program's own, so they need no escaping.
-std::string to_json(const Report& report) {
+std::string to_json(const Results& results) {
   std::string text = fmt::format(R"({{"flows": {}, "bytes_per_flow": {:.1f}, "rows": [)",
-                                 report.flows, report.bytes_per_flow);
-  for (const Row& row : report.rows) {
+                                 results.flows, results.bytes_per_flow);
+  for (const Row& row : results.rows) {
     text += fmt::format(
         R"({}{{"case": "{}", "workers": {}, "ns": {:.2f}, "ns_min": {:.2f}, "ns_max": {:.2f}, "mpps": {:.2f})",
-        &row == report.rows.data() ? "\n  " : ",\n  ", row.name, row.workers, row.nanoseconds,
+        &row == results.rows.data() ? "\n  " : ",\n  ", row.name, row.workers, row.nanoseconds,
         row.fastest, row.slowest, 1e3 / row.nanoseconds);
     if (row.burst_median != 0) {
       text += fmt::format(R"(, "burst_ns_p50": {:.0f}, "burst_ns_p999": {:.0f})", row.burst_median,

@@ -28,7 +28,7 @@ struct Row {
 // Takes a sample of each case in turn, again and again, so that a noisy moment hits them alike.
 std::vector<Row> interleave(const std::vector<Case>& cases, size_t samples);
 
-struct Report {
+struct Results {
   uint64_t flows = 0;
   double bytes_per_flow = 0;
   std::vector<Row> rows;
@@ -37,7 +37,7 @@ struct Report {
 // All that the workers' pipelines take, over the IPv4 flows that they can hold.
 double bytes_per_flow(const Workload& workload);
 
-std::string to_text(const Report& report);
-std::string to_json(const Report& report);
+std::string to_text(const Results& results);
+std::string to_json(const Results& results);
 
 }  // namespace cuckoowall::bench

@@ -30,6 +30,8 @@ Timing Station::run(const Run& run, uint64_t rounds, Time start, Meeting* meetin
   };
   const uint64_t packets = run.packets != 0 ? run.packets : flows();
   const auto step = std::chrono::nanoseconds(run.span) / std::max<int64_t>(rounds, 1);
+  const auto check =
+      run.instead_of_pipeline != nullptr ? Feeder::Check::count : Feeder::Check::bytes;
   Timing timing{.packets = packets};
   std::chrono::nanoseconds busy{};
   generator_.rewind();
@@ -44,8 +46,7 @@ Timing Station::run(const Run& run, uint64_t rounds, Time start, Meeting* meetin
     const Time from = start + std::chrono::floor<Time::duration>(step * round);
     busy += poll_round(run, from, step, meeting, timing);
     timing.missing += std::ranges::count_if(probes, &Probe::flow);
-    timing.missing -= feeder_.unload(run.instead_of_pipeline != nullptr ? Feeder::Check::count
-                                                                        : Feeder::Check::bytes);
+    timing.missing -= static_cast<int64_t>(feeder_.unload(check));
     wait_for_others();
   }
   timing.nanoseconds = static_cast<double>(busy.count()) / static_cast<double>(packets);

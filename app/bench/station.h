@@ -22,7 +22,7 @@ struct Run {
 
 struct Timing {
   uint64_t packets = 0;
-  uint64_t missing = 0;       // that should have come out. Negative where hand-offs come out
+  int64_t missing = 0;        // that should have come out. Negative where hand-offs come out
   double nanoseconds = 0;     // a packet
   std::vector<float> bursts;  // each poll's nanoseconds: how long its bursts took from RX to TX
 };

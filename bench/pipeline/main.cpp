@@ -28,9 +28,9 @@ class PipelineBenchmark : public Command {
     std::vector<std::string> names;
     std::istringstream list(cases_.value_or(""));
     for (std::string word; std::getline(list, word, ',');) names.push_back(word);
-    const Report report{workload.flows, bytes_per_flow(workload),
-                        run_suite(workload, names, samples_.value_or(5))};
-    fmt::print("{}", json_ ? to_json(report) : to_text(report));
+    const Results results{workload.flows, bytes_per_flow(workload),
+                          run_suite(workload, names, samples_.value_or(5))};
+    fmt::print("{}", json_ ? to_json(results) : to_text(results));
   }
 
  private:
