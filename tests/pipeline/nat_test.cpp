@@ -56,11 +56,14 @@ TEST_P(Nat, KeepsAHostOnOneAddressAndSpreadsHosts) {
   EXPECT_EQ(used.size(), 4U);
 }
 
-// Each wave comes at once, while the one before still has its ports.
+// Each wave comes at once, while the one before still has its ports. One busy host unbalances the
+// first, and that must not grow.
 TEST(NatPool, StaysEvenAsWavesOfHostsComeAndGo) {
-  constexpr unsigned kHosts = 11;
+  constexpr unsigned kHosts = 20;
   Box box(nat_rules("203.0.113.4/31"));
-  for (unsigned wave = 0; wave < 5; ++wave) {
+  for (unsigned port = 2000; port < 2256; ++port) box.outbound(udp(at("10.0.0.2", port), kServer));
+  unsigned before = 0;
+  for (unsigned wave = 0; wave < 4; ++wave) {
     unsigned on_first = 0;
     for (unsigned port = 2000; port < 2064; ++port) {
       for (unsigned n = 0; n < kHosts; ++n) {
@@ -68,7 +71,10 @@ TEST(NatPool, StaysEvenAsWavesOfHostsComeAndGo) {
         on_first += port == 2000 && address_of(result.source()) == "203.0.113.4";
       }
     }
-    EXPECT_NEAR(on_first, kHosts / 2.0, 1.5) << "in wave " << wave;
+    if (wave >= 2) {
+      EXPECT_EQ(before + on_first, kHosts) << "in wave " << wave;
+    }
+    before = on_first;
     box.wait(200s);
   }
 }
