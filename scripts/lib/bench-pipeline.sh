@@ -13,7 +13,5 @@ program=$(build_dir release)/bench_pipeline
 need plots
 mkdir -p -- "$2"
 for flows in 1K 64K 1M; do save_once "$2/flows-$flows.json" "$program" --json --flows "$flows"; done
-# Opening this many flows for every case would take over six minutes.
-save_once "$2/flows-16M.json" "$program" --json --flows 16M --samples 3 \
-  --cases established,rte_hash-lookup,unsolicited,new-flow,rte_hash-insert
+save_once "$2/flows-16M.json" "$program" --json --flows 16M --samples 3
 /usr/bin/python3 "$ROOT/bench/pipeline/plot_pipeline.py" "$2"
