@@ -17,12 +17,15 @@ size_t headers_size(const Probe& probe) {
          transport_size(probe);
 }
 
+// Checksums are summed from the fields, since reading back a header that was just written stalls.
 void write_ip(uint8_t* at, Ipv4 source, Ipv4 destination, Protocol protocol, uint16_t size,
               uint8_t hops) {
-  Ipv4Header& ip = header_at<Ipv4Header>(at);
-  ip = {Ipv4Header::kPlain, 0, Be16::of(size + sizeof ip), {}, {}, hops, protocol, {}, source,
-        destination};
-  set_checksum(ip);
+  const Be16 length = Be16::of(size + sizeof(Ipv4Header));
+  const Sum sum = pseudo_header_sum(source, destination, protocol, length.value())
+                      .add(Be16::of(Ipv4Header::kPlain << 8))
+                      .add(Be16::of(hops << 8));
+  header_at<Ipv4Header>(at) = {Ipv4Header::kPlain, 0,      length,     {}, {}, hops, protocol,
+                               sum.checksum(),     source, destination};
 }
 
 void write_ip(uint8_t* at, Ipv6 source, Ipv6 destination, Protocol protocol, uint16_t size,
@@ -31,14 +34,19 @@ void write_ip(uint8_t* at, Ipv6 source, Ipv6 destination, Protocol protocol, uin
 }
 
 void write_transport(uint8_t* at, const Probe& probe, Ports ports, uint16_t size, Sum sum) {
+  sum.add(ports.source).add(ports.destination);
   if (probe.protocol == Protocol::udp) {
-    store(at, UdpHeader{ports, Be16::of(size)});
-    header_at<UdpHeader>(at).checksum = never_zero(sum.add_fixed<sizeof(UdpHeader)>(at).checksum());
+    header_at<UdpHeader>(at) = {ports, Be16::of(size),
+                                never_zero(sum.add(Be16::of(size)).checksum())};
     return;
   }
-  store(at, TcpHeader{ports, Be32::of(probe.sequence), Be32::of(probe.acknowledgement),
-                      sizeof(TcpHeader) / 4 << 4, probe.flags, Be16::of(0xffff)});
-  header_at<TcpHeader>(at).checksum = sum.add_fixed<sizeof(TcpHeader)>(at).checksum();
+  constexpr uint8_t kOffset = sizeof(TcpHeader) / 4 << 4;
+  constexpr Be16 kWindow = Be16::of(0xffff);
+  const Be32 sequence = Be32::of(probe.sequence);
+  const Be32 acknowledgement = Be32::of(probe.acknowledgement);
+  sum.add(sequence).add(acknowledgement).add(Be16::of(kOffset << 8 | probe.flags)).add(kWindow);
+  header_at<TcpHeader>(at) = {ports,       sequence, acknowledgement, kOffset,
+                              probe.flags, kWindow,  sum.checksum()};
 }
 
 }  // namespace

@@ -34,11 +34,14 @@ std::function<void(Worker&)> endless_listing() {
   };
 }
 
-// One reload at the start of each sample. Preparing it is the control thread's work.
+// One reload at the start of each sample. Preparing it is the control thread's work, and like the
+// daemon it first lets the last one finish.
 Case reload_case(std::string name, const Workload& workload) {
   const auto rig = established_rig(workload);
   return {std::move(name), 1, [rig] {
-            auto reload = rig->pipeline(0).prepare(rig->policy());
+            Pipeline& pipeline = rig->pipeline(0);
+            while (pipeline.is_rechecking()) pipeline.process({}, {});
+            auto reload = pipeline.prepare(rig->policy());
             auto apply_once = [&, applied = false](Worker& worker) mutable {
               if (!std::exchange(applied, true)) worker.pipeline().apply(*reload);
             };
