@@ -67,6 +67,15 @@ Device Device::parse(const std::string& text, Side side) {
       is_interface_name(text) ? fmt::format("; did you mean af_xdp:{}?", text) : ""));
 }
 
+void require_different(const PerSide<Device>& devices) {
+  const auto& [inside, outside] = devices.values;
+  const bool one_interface = !inside.interface.empty() && inside.interface == outside.interface;
+  if (one_interface || inside.name == outside.name) {
+    throw Error::bad_input(fmt::format("both sides name the device {}; each needs its own",
+                                       one_interface ? inside.interface : inside.name));
+  }
+}
+
 uint16_t frame_room_for(const PerSide<Device>& devices, uint32_t mtu) {
   constexpr uint32_t kOverhead = 160;  // link headers, and what af_packet and XDP put in front
   constexpr uint32_t kGrain = 1024;    // many NICs count buffer sizes in these

@@ -27,6 +27,9 @@ struct Device {
   std::string interface;  // the kernel's, for tap, af_xdp and af_packet
 };
 
+// Throws an Error if both are one device, or one interface.
+void require_different(const PerSide<Device>& devices);
+
 // The bytes that each packet buffer must hold so that a frame fits one. Throws an Error if af_xdp
 // cannot have so many.
 uint16_t frame_room_for(const PerSide<Device>& devices, uint32_t mtu);

@@ -76,10 +76,7 @@ Hardware::Hardware(const Policy& policy, const std::vector<std::string>& users_e
   const Config& config = policy.config();
   PerSide<Device> devices;
   for (const Side side : kSides) devices[side] = Device::parse(config.sides[side].device, side);
-  if (devices[Side::inside].name == devices[Side::outside].name) {
-    throw Error::bad_input(fmt::format("both sides name the device {}; each needs its own",
-                                       devices[Side::inside].name));
-  }
+  require_different(devices);
   for (const Side side : kSides) {
     attachments_[side].mtu =
         config.is_router() ? config.sides[side].mtu : bridge_mtu_of(config, devices);

@@ -48,6 +48,19 @@ TEST(Device, AnAfPacketBlockIsWholePagesEvenBesideAfXdp) {
               HasSubstr("framesz=3776,blocksz=241664,"));  // 64 frames, and 59 pages
 }
 
+TEST(Device, EachSideNeedsItsOwn) {
+  const auto objection_to = [](const std::string& inside, const std::string& outside) {
+    return failure_of([&] {
+      require_different(
+          {{Device::parse(inside, Side::inside), Device::parse(outside, Side::outside)}});
+    });
+  };
+  EXPECT_THAT(objection_to("af_xdp:a", "af_packet:a"), HasSubstr("both sides name the device a;"));
+  EXPECT_THAT(objection_to("3b:00.0", "0000:3b:00.0"), HasSubstr("the device 0000:3b:00.0;"));
+  EXPECT_EQ(objection_to("af_xdp:a", "af_xdp:b"), "");
+  EXPECT_EQ(objection_to("3b:00.0", "3b:00.1"), "");
+}
+
 TEST(Device, AfXdpCannotHaveJumboFrames) {
   const PerSide<Device> mixed{
       {Device::parse("tap:a", Side::inside), Device::parse("af_xdp:b", Side::outside)}};
