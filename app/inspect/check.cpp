@@ -1,5 +1,7 @@
 #include <fmt/format.h>
 
+#include <set>
+
 #include "app/cli/rules.h"
 #include "app/cli/units.h"
 #include "app/inspect/commands.h"
@@ -12,7 +14,9 @@ namespace {
 
 std::string contents_in_brief(const Config& config) {
   std::vector<std::string> parts{count_of(config.rules.size(), "rule")};
-  if (!config.forwards.empty()) parts.push_back(count_of(config.forwards.size(), "forward"));
+  std::set<std::string_view> forwards;  // one for both TCP and UDP is listed twice
+  for (const Forward& forward : config.forwards) forwards.insert(forward.name);
+  if (!forwards.empty()) parts.push_back(count_of(forwards.size(), "forward"));
   if (!config.statics.empty()) parts.push_back(count_of(config.statics.size(), "static"));
   return fmt::format("a {} {} with {}", config.is_router() ? "routing" : "bridging",
                      config.nat ? "NAT and firewall" : "firewall", fmt::join(parts, ", "));

@@ -74,6 +74,12 @@ def test_check_warns_of_a_device_that_run_would_refuse(cuckoowall, rules):
     assert cuckoowall("check", "rules.ini").stderr == ""
 
 
+def test_check_counts_a_forward_of_two_protocols_once(cuckoowall, rules):
+    rules("[forward dns]\nprotocol = tcp, udp\n"
+          "external = 203.0.113.1:53\ninternal = 198.18.0.5:53\n")
+    assert "1 forward." in cuckoowall("check", "rules.ini").stdout
+
+
 def test_check_prints_a_file_that_means_the_same(cuckoowall, rules, tmp_path):
     rules(OFFICE)
     printed = cuckoowall("check", "rules.ini", "--print").stdout
