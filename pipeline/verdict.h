@@ -27,7 +27,7 @@ constexpr std::string_view name(Verdict verdict) {
 #define CUCKOOWALL_DROP_REASONS(X) \
   X(rule, "a rule says drop or reject", "") \
   X(default_policy, "no rule matched, and outbound flows are not allowed", "see [firewall] outbound") \
-  X(unsolicited, "it comes from outside and answers nothing", "a [forward] or an inbound rule admits such traffic") \
+  X(unsolicited, "it comes from outside and answers nothing", "a [forward] admits it, or an inbound rule if it is addressed to a host, a static or a mapping") \
   X(spoofed, "its source address does not belong on that side", "check [inside] networks") \
   X(not_for_inside, "it comes from outside, for neither an inside nor a public address", "check [inside] networks") \
   X(not_for_outside, "it comes from inside, for another inside address", "") \
