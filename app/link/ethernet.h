@@ -31,7 +31,7 @@ inline void write_header(uint8_t* frame, const Interface& from, const Mac& to) {
 }
 
 // Gives the packet a new header. There must be room for a VLAN tag before its data.
-inline void readdress(Packet& packet, uint8_t* network, const Interface& from, const Mac& to) {
+inline void address_frame(Packet& packet, uint8_t* network, const Interface& from, const Mac& to) {
   uint8_t* const frame = network - from.header_size();
   if (frame != packet.data) [[unlikely]] {
     packet.length += packet.data - frame;

@@ -32,7 +32,7 @@ void Neighbours::move_to(const Interface& interface) {
 
 void Neighbours::deliver(Packet& packet, const Address& hop) {
   if (const Mac* mac = visit_address(hop, [this](auto ip) { return use_stale(ip); })) {
-    readdress(packet, network_of(packet), *interface_, *mac);
+    address_frame(packet, network_of(packet), *interface_, *mac);
     output_->forward(packet);
     return;
   }
@@ -137,7 +137,7 @@ void Neighbours::close(Question& question, const Mac* answer) {
     if (answer == nullptr) {
       output_->drop(held.packet, DropReason::no_neighbour);
     } else {
-      readdress(held.packet, network_of(held.packet), *interface_, *answer);
+      address_frame(held.packet, network_of(held.packet), *interface_, *answer);
       output_->forward(held.packet);
     }
   }

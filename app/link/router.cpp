@@ -147,7 +147,7 @@ DropReason Router::answer_echo(Packet& packet, const View& view) {
   if (!turned || is_group(asker)) return DropReason::unroutable;
   view.icmp().type = v4 ? icmp_type::kEchoReply : icmpv6_type::kEchoReply;
   set_checksums(view);
-  readdress(packet, view.network, interface, asker);
+  address_frame(packet, view.network, interface, asker);
   return output_->send(packet.side, packet.bytes());
 }
 

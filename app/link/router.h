@@ -50,7 +50,7 @@ class Router {
                          : find_next_hop<Ipv6>(packet.egress, network);
     if (mac == nullptr) [[unlikely]]
       return false;
-    readdress(packet, network, plan_->interfaces[packet.egress], *mac);
+    address_frame(packet, network, plan_->interfaces[packet.egress], *mac);
     return true;
   }
 
