@@ -1,10 +1,9 @@
 #include <sys/stat.h>
 
-#include <cstdlib>
-
 #include "config/limits.h"
 #include "config/text.h"
 #include "tests/config/loading.h"
+#include "tests/support/temporary_folder.h"
 
 namespace cuckoowall {
 namespace {
@@ -13,14 +12,8 @@ namespace fs = std::filesystem;
 
 class Files : public testing::Test {
  protected:
-  Files() {
-    std::string pattern = fs::temp_directory_path() / "cuckoowall-config-XXXXXX";
-    folder_ = mkdtemp(pattern.data());
-  }
-  ~Files() override { fs::remove_all(folder_); }
-
   fs::path write(const std::string& name, std::string_view text) const {
-    std::ofstream(folder_ / name) << text;
+    folder_.write(name, text);
     return folder_ / name;
   }
 
@@ -33,7 +26,7 @@ class Files : public testing::Test {
     return load_config(write("rules.ini", with_inside("[set s]\nfile = " + file)), Purpose::check);
   }
 
-  fs::path folder_;
+  TemporaryFolder folder_;
 };
 
 TEST_F(Files, SetFilesAreFoundBesideTheRuleFile) {
@@ -48,7 +41,7 @@ TEST_F(Files, WhatIsNoRuleFileIsRefusedByName) {
   using namespace std::string_literals;
   const std::pair<fs::path, std::string> cases[] = {
       {folder_ / "absent.ini", "cannot be read: No such file or directory"},
-      {folder_, "is a directory, not a file"},
+      {folder_.path(), "is a directory, not a file"},
       {"/dev/zero", "is not a regular file"},
       {sparse_file(kMaxRuleFileBytes + 1), "is larger than the limit of 64 MiB"},
       {write("a.pcap", "\xd4\xc3\xb2\xa1\x02\0\x04\0"s), "is not a text file"},

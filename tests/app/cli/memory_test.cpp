@@ -2,7 +2,7 @@
 
 #include <gtest/gtest.h>
 
-#include "tests/app/cli/temporary_folder.h"
+#include "tests/support/temporary_folder.h"
 
 namespace cuckoowall {
 namespace {

@@ -12,6 +12,7 @@
 #include "app/posix/server.h"
 #include "app/posix/socket.h"
 #include "tests/app/support/bare_box.h"
+#include "tests/support/temporary_folder.h"
 
 namespace cuckoowall::test {
 namespace {
@@ -61,8 +62,8 @@ class Control : public ::testing::Test {
   BareBox box_{kPool + kDnsRule};
   ServiceManager manager_;
   Controller controller_{box_.rules_path(), box_, box_.log(), manager_};
-  Scratch scratch_;
-  std::filesystem::path socket_path_ = scratch_ / "control.sock";
+  TemporaryFolder folder_;
+  std::filesystem::path socket_path_ = folder_ / "control.sock";
   PrivateSocket socket_{socket_path_};
   Server server_{socket_.take_listener(), [this](Connection& peer) { controller_.serve(peer); }};
   std::vector<Json> rows_;
@@ -154,7 +155,7 @@ TEST_F(Control, ReloadEndsDeniedFlowsBeforeItAnswers) {
 }
 
 TEST_F(Control, ReloadReturnsABadFilesErrorsAndStillReopensTheLog) {
-  rename(box_.log_path(), scratch_ / "rotated");
+  rename(box_.log_path(), folder_ / "rotated");
   box_.write_rules(kPool + kDenyNtp + "colour = red\n");
   const Outcome outcome = ask({"reload"});
   EXPECT_EQ(outcome.status, ExitStatus::bad_input);

@@ -1,6 +1,6 @@
 #include "app/control/flow_filter.h"
 
-#include "tests/app/support/scratch.h"
+#include "tests/app/support/expectations.h"
 #include "tests/support/frame.h"
 
 namespace cuckoowall::test {

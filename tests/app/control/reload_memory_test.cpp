@@ -1,7 +1,7 @@
 #include "app/control/reload_memory.h"
 
 #include "config/load.h"
-#include "tests/app/support/scratch.h"
+#include "tests/app/support/expectations.h"
 
 namespace cuckoowall {
 namespace {

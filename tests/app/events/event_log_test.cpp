@@ -10,7 +10,8 @@
 #include "app/events/json.h"
 #include "app/events/line_log.h"
 #include "app/posix/socket.h"
-#include "tests/app/support/scratch.h"
+#include "tests/app/support/expectations.h"
+#include "tests/support/temporary_folder.h"
 
 namespace cuckoowall {
 namespace {
@@ -45,8 +46,8 @@ class EventLogTest : public ::testing::Test {
     }
   }
 
-  Scratch scratch_;
-  std::filesystem::path path_ = scratch_ / "events.jsonl";
+  TemporaryFolder folder_;
+  std::filesystem::path path_ = folder_ / "events.jsonl";
   LossCounter lost_ = 0;
 };
 
@@ -74,17 +75,17 @@ TEST_F(EventLogTest, StartsANewFileWhenReopened) {
   EventLog log(1, {.file = path_});
   log.sink(0).record(mapping_event(1));
   ASSERT_TRUE(eventually([&] { return file_size(path_) != 0; }));
-  rename(path_, scratch_ / "rotated");
+  rename(path_, folder_ / "rotated");
   log.reopen({.file = path_});
   log.sink(0).record(mapping_event(2));
   log.close();
-  EXPECT_EQ(contents_of(scratch_ / "rotated"), to_json_line(mapping_event(1)));
+  EXPECT_EQ(contents_of(folder_ / "rotated"), to_json_line(mapping_event(1)));
   EXPECT_EQ(contents_of(path_), to_json_line(mapping_event(2)));
 }
 
 TEST_F(EventLogTest, KeepsTheOldFileIfTheNewOneCannotBeOpened) {
   EventLog log(1, {.file = path_});
-  EXPECT_THAT([&] { log.reopen({.file = scratch_ / "."}); }, fails_saying("Is a directory"));
+  EXPECT_THAT([&] { log.reopen({.file = folder_ / "."}); }, fails_saying("Is a directory"));
   log.sink(0).record(mapping_event(1));
   log.close();
   EXPECT_EQ(contents_of(path_), to_json_line(mapping_event(1)));
@@ -157,8 +158,8 @@ TEST_F(EventLogTest, AFullQueueLosesTheNewestAndThenRecovers) {
 }
 
 TEST_F(EventLogTest, ReachesASyslogDaemonThatStartsLateAndRestarts) {
-  const SocketAddress address(scratch_ / "log");
-  const auto syslog = open_syslog(scratch_ / "log", lost_);
+  const SocketAddress address(folder_ / "log");
+  const auto syslog = open_syslog(folder_ / "log", lost_);
   for (const uint16_t port : {1, 2}) {
     syslog->add(mapping_event(port));
     EXPECT_FALSE(syslog->flush());
@@ -168,7 +169,7 @@ TEST_F(EventLogTest, ReachesASyslogDaemonThatStartsLateAndRestarts) {
     EXPECT_THAT(
         next_read(daemon) + '\n',
         AllOf(StartsWith("<30>cuckoowall["), EndsWith("]: " + to_json_line(mapping_event(port)))));
-    remove(scratch_ / "log");
+    remove(folder_ / "log");
   }
 }
 

@@ -2,7 +2,8 @@
 
 #include <sys/socket.h>
 
-#include "tests/app/support/scratch.h"
+#include "tests/app/support/expectations.h"
+#include "tests/support/temporary_folder.h"
 
 namespace cuckoowall {
 namespace {

@@ -6,6 +6,7 @@
 #include <fstream>
 
 #include "tests/app/ports/failure.h"
+#include "tests/support/temporary_folder.h"
 
 namespace cuckoowall {
 namespace {
@@ -21,7 +22,6 @@ class Preflight : public testing::Test {
     fs::create_directories(nic_);
     fs::create_directories(root_ / "proc/self");
   }
-  ~Preflight() override { fs::remove_all(root_); }
 
   void bind_to(const std::string& driver) {
     fs::remove(nic_ / "driver");
@@ -31,10 +31,11 @@ class Preflight : public testing::Test {
     std::ofstream(root_ / "proc/self/status") << "CapInh:\t0\nCapEff:\t" << capabilities << '\n';
   }
   std::string objection_to(const std::string& device) {
-    return failure_of([&] { check_device(Device::parse(device, Side::inside), 1500, root_); });
+    return failure_of(
+        [&] { check_device(Device::parse(device, Side::inside), 1500, root_.path()); });
   }
 
-  fs::path root_ = fs::path(testing::TempDir()) / ("preflight" + std::to_string(getpid()));
+  TemporaryFolder root_;
   fs::path nic_ = root_ / "sys/bus/pci/devices/0000:3b:00.0";
 };
 
@@ -67,9 +68,9 @@ TEST_F(Preflight, ATapNeedsPermissionAndTheTunDevice) {
 
 TEST_F(Preflight, FindsTheNumaNodeOfANic) {
   const Device device = Device::parse("3b:00.0", Side::inside);
-  EXPECT_EQ(numa_node_of(device, root_), -1);
+  EXPECT_EQ(numa_node_of(device, root_.path()), -1);
   std::ofstream(nic_ / "numa_node") << "1\n";
-  EXPECT_EQ(numa_node_of(device, root_), 1);
+  EXPECT_EQ(numa_node_of(device, root_.path()), 1);
 }
 
 }  // namespace

@@ -3,7 +3,8 @@
 #include <sys/stat.h>
 
 #include "app/posix/socket.h"
-#include "tests/app/support/scratch.h"
+#include "tests/app/support/expectations.h"
+#include "tests/support/temporary_folder.h"
 
 namespace cuckoowall {
 namespace {
@@ -12,8 +13,8 @@ class PrivateSocketTest : public ::testing::Test {
  protected:
   bool accepts() const { return address_.connect(address_.open(SOCK_STREAM)); }
 
-  Scratch scratch_;
-  std::filesystem::path path_ = scratch_ / "control.sock";
+  TemporaryFolder folder_;
+  std::filesystem::path path_ = folder_ / "control.sock";
   SocketAddress address_{path_};
 };
 
@@ -26,7 +27,7 @@ TEST_F(PrivateSocketTest, IsItsOwnersAloneWhateverTheUmask) {
 }
 
 TEST_F(PrivateSocketTest, MakesItsFolderAndRemovesItself) {
-  const auto path = scratch_ / "run/control.sock";
+  const auto path = folder_ / "run/control.sock";
   {
     const PrivateSocket socket(path);
     EXPECT_TRUE(is_socket(path));
@@ -49,7 +50,7 @@ TEST_F(PrivateSocketTest, LeavesARunningInstanceAlone) {
 
 TEST_F(PrivateSocketTest, LeavesARunningInstanceAloneWhoseLockFileIsGone) {
   const PrivateSocket first(path_);
-  ASSERT_TRUE(remove(scratch_ / "control.sock.lock"));
+  ASSERT_TRUE(remove(folder_ / "control.sock.lock"));
   EXPECT_THAT([&] { PrivateSocket{path_}; }, fails_saying("running instance"));
   EXPECT_TRUE(accepts());
 }
@@ -67,7 +68,7 @@ TEST_F(PrivateSocketTest, LeavesAnOrdinaryFileAlone) {
 }
 
 TEST_F(PrivateSocketTest, RefusesAPathThatIsTooLong) {
-  EXPECT_THAT([&] { PrivateSocket{scratch_ / std::string(100, 'x')}; }, fails_saying("107 bytes"));
+  EXPECT_THAT([&] { PrivateSocket{folder_ / std::string(100, 'x')}; }, fails_saying("107 bytes"));
 }
 
 }  // namespace

@@ -4,7 +4,8 @@
 
 #include "app/posix/private_socket.h"
 #include "app/posix/socket.h"
-#include "tests/app/support/scratch.h"
+#include "tests/app/support/expectations.h"
+#include "tests/support/temporary_folder.h"
 
 namespace cuckoowall {
 namespace {
@@ -22,7 +23,7 @@ class ServerTest : public ::testing::Test {
   }
 
   Connection& connect(std::string_view sending = "") {
-    const SocketAddress address(scratch_ / "socket");
+    const SocketAddress address(folder_ / "socket");
     File socket = address.open(SOCK_STREAM);
     EXPECT_TRUE(eventually([&] { return address.connect(socket); }));
     clients_.emplace_back(std::move(socket)).write(sending);
@@ -37,8 +38,8 @@ class ServerTest : public ::testing::Test {
     EXPECT_THROW(client.stay_until(patience()), Disconnected);
   }
 
-  Scratch scratch_;
-  PrivateSocket socket_{scratch_ / "socket"};
+  TemporaryFolder folder_;
+  PrivateSocket socket_{folder_ / "socket"};
   std::optional<Server> server_{std::in_place, socket_.take_listener(), echo};
   std::deque<Connection> clients_;
 };

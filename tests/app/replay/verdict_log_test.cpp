@@ -3,7 +3,7 @@
 #include <gtest/gtest.h>
 
 #include "config/load.h"
-#include "tests/app/cli/temporary_folder.h"
+#include "tests/support/temporary_folder.h"
 
 namespace cuckoowall {
 namespace {
@@ -12,7 +12,7 @@ TEST(VerdictLog, ListsInInputOrderHoweverLateAVerdictComes) {
   constexpr uint64_t kFrames = 40'000;  // more than is buffered
   const TemporaryFolder folder;
   const Loaded rules = parse_config("[inside]\nnetworks = 10.0.0.0/8\n", "x.ini", Purpose::replay);
-  VerdictLog log(folder.path() / "scratch");
+  VerdictLog log(folder.path() / "folder");
   std::string expected = "frame,side,verdict,reason,rule\n1,outside,drop,fragment_timeout,\n";
   for (uint64_t position = 1; position < kFrames; ++position) {
     log.record({.position = position, .side = Side::inside}, {.verdict = Verdict::forward});

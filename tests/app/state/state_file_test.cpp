@@ -5,7 +5,8 @@
 #include "app/state/state_reader.h"
 #include "app/state/state_writer.h"
 #include "config/values.h"
-#include "tests/app/support/scratch.h"
+#include "tests/app/support/expectations.h"
+#include "tests/support/temporary_folder.h"
 
 namespace cuckoowall {
 namespace {
@@ -67,8 +68,8 @@ class StateFile : public ::testing::Test {
     EXPECT_EQ(writer.commit(), flows.size());
   }
 
-  Scratch scratch_;
-  std::filesystem::path path_ = scratch_ / "flows.state";
+  TemporaryFolder folder_;
+  std::filesystem::path path_ = folder_ / "flows.state";
 };
 
 TEST_F(StateFile, ReadsVersionOne) {
@@ -135,7 +136,7 @@ TEST_F(StateFile, KeepsTheOldFileIfWritingFails) {
   setrlimit(RLIMIT_FSIZE, &usual);
   EXPECT_TRUE(failed);
   EXPECT_EQ(contents_of(path_), "old");
-  EXPECT_FALSE(exists(scratch_ / "flows.state.new"));
+  EXPECT_FALSE(exists(folder_ / "flows.state.new"));
 }
 
 TEST_F(StateFile, NeverSetsOneAsideOverAnother) {
@@ -144,9 +145,9 @@ TEST_F(StateFile, NeverSetsOneAsideOverAnother) {
     set_aside(path_);
   }
   EXPECT_FALSE(exists(path_));
-  EXPECT_EQ(contents_of(scratch_ / "flows.state.bad"), "first");
-  EXPECT_EQ(contents_of(scratch_ / "flows.state.bad.2"), "second");
-  EXPECT_EQ(contents_of(scratch_ / "flows.state.bad.3"), "third");
+  EXPECT_EQ(contents_of(folder_ / "flows.state.bad"), "first");
+  EXPECT_EQ(contents_of(folder_ / "flows.state.bad.2"), "second");
+  EXPECT_EQ(contents_of(folder_ / "flows.state.bad.3"), "third");
 }
 
 TEST(TimeAway, IgnoresTheWallClockWithinOneBoot) {

@@ -4,6 +4,7 @@
 
 #include "app/control/flow_scan.h"
 #include "tests/app/support/bare_box.h"
+#include "tests/support/temporary_folder.h"
 
 namespace cuckoowall::test {
 namespace {
@@ -26,8 +27,8 @@ class WarmRestart : public ::testing::Test {
     return ends;
   }
 
-  Scratch scratch_;
-  std::filesystem::path file_ = scratch_ / "flows.state";
+  TemporaryFolder folder_;
+  std::filesystem::path file_ = folder_ / "flows.state";
   BareBox first_{kNat};
 };
 
@@ -128,7 +129,7 @@ TEST_F(WarmRestart, SetsADamagedFileAsideAndUsesNoneOfIt) {
   BareBox second(kNat);
   EXPECT_FALSE(restore_flows(file_, {}, second, second.log()));
   EXPECT_TRUE(second.flows().empty());
-  EXPECT_EQ(contents_of(scratch_ / "flows.state.bad"), damaged);
+  EXPECT_EQ(contents_of(folder_ / "flows.state.bad"), damaged);
 }
 
 TEST_F(WarmRestart, RefusesAPathThatCannotHoldAStateFile) {

@@ -1,13 +1,14 @@
 #pragma once
 
-// A daemon without DPDK: bare pipelines, a log, and a rule file in a scratch folder.
+// A daemon without DPDK: bare pipelines, a log, and a rule file in a temporary folder.
 
 #include <mutex>
 
 #include "app/control/workers.h"
 #include "app/events/event_log.h"
-#include "tests/app/support/scratch.h"
+#include "tests/app/support/expectations.h"
 #include "tests/support/frame.h"
+#include "tests/support/temporary_folder.h"
 
 namespace cuckoowall::test {
 
@@ -17,8 +18,8 @@ class BareBox final : public Workers {
   // `rules` follow a bridge from 10.0.0.0/8 and fd00::/8.
   explicit BareBox(std::string_view rules, uint32_t workers = 2);
 
-  std::filesystem::path rules_path() const { return scratch_ / "rules.ini"; }
-  std::filesystem::path log_path() const { return scratch_ / "events.jsonl"; }
+  std::filesystem::path rules_path() const { return folder_ / "rules.ini"; }
+  std::filesystem::path log_path() const { return folder_ / "events.jsonl"; }
   void write_rules(std::string_view rules) const;
 
   EventLog& log() { return log_; }
@@ -42,7 +43,7 @@ class BareBox final : public Workers {
   void reload(const std::shared_ptr<const Policy>& policy) override;
 
  private:
-  Scratch scratch_;
+  TemporaryFolder folder_;
   uint32_t count_;
   std::atomic<Time> now_{Time(std::chrono::seconds(1'700'000'000))};
   EventLog log_{count_, {.file = log_path()}};

@@ -9,15 +9,12 @@
 #include "app/capture/writer.h"
 #include "app/cli/error.h"
 #include "tests/app/capture/memory_file.h"
+#include "tests/support/require.h"
 
 namespace cuckoowall {
 namespace {
 
 constexpr size_t kMaxFrames = 64;  // a few bytes of gzip can hold millions
-
-void require(bool condition) {
-  if (!condition) std::abort();
-}
 
 std::vector<CapturedFrame> frames_before_any_fault(std::string_view contents) {
   std::vector<CapturedFrame> frames;

@@ -12,16 +12,7 @@
 #include "config/print.h"
 #include "config/restart.h"
 #include "config/text.h"
-
-namespace {
-
-void require(bool holds, const char* claim) {
-  if (holds) return;
-  std::fprintf(stderr, "not true: %s\n", claim);
-  std::abort();
-}
-
-}  // namespace
+#include "tests/support/require.h"
 
 extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
   using namespace cuckoowall;

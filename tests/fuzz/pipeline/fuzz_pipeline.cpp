@@ -7,6 +7,7 @@
 #include <utility>
 
 #include "tests/support/box.h"
+#include "tests/support/require.h"
 
 namespace cuckoowall::test {
 namespace {
@@ -49,10 +50,6 @@ enum Control : uint8_t {
   kEndsBurst = 0x10,
   kWait = 0x60,  // after the burst: nothing, 3 s, 27 s or 243 s
 };
-
-void require(bool condition) {
-  if (!condition) std::abort();
-}
 
 Frame frame_of(uint8_t control, ConstBytes packet) {
   const bool v6 = !packet.empty() && packet[0] >> 4 == 6;
