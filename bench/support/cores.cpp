@@ -10,7 +10,7 @@
 
 namespace cuckoowall::bench {
 
-std::vector<int> allowed_cpus() {
+std::vector<int> cpus_last_first() {
   cpu_set_t set{};
   sched_getaffinity(0, sizeof set, &set);
   std::vector<int> cpus;
@@ -27,7 +27,7 @@ void run_on(const std::vector<int>& cpus) {
 }
 
 void on_cores(size_t cores, const std::function<void(size_t)>& work) {
-  const std::vector<int> cpus = allowed_cpus();
+  const std::vector<int> cpus = cpus_last_first();
   if (cores > cpus.size()) {
     throw std::invalid_argument(
         fmt::format("{} cores were asked for, but only {} may be used", cores, cpus.size()));

@@ -6,8 +6,8 @@
 
 namespace cuckoowall::bench {
 
-/// The CPUs that this thread may run on, highest first: CPU 0 takes most interrupts.
-std::vector<int> allowed_cpus();
+/// The CPUs that this thread may run on. Use them in this order: CPU 0 takes most interrupts.
+std::vector<int> cpus_last_first();
 
 /// Confines this thread to `cpus`.
 void run_on(const std::vector<int>& cpus);

@@ -42,7 +42,7 @@ void shuffle_free_pages(size_t bytes) {
   // Pieces of several huge pages keep some locality in the page tables, as unshuffled memory has.
   const size_t piece = (bytes < (size_t{1} << 30) ? 2 : 8) * cuckoopp::Region::kHugePage;
   // Taking pages for the first time is slow, so two cores share that.
-  std::vector<cuckoopp::Region> regions(std::min<size_t>(allowed_cpus().size(), 2));
+  std::vector<cuckoopp::Region> regions(std::min<size_t>(cpus_last_first().size(), 2));
   const size_t each = (bytes / regions.size() / piece + 1) * piece;
   on_cores(regions.size(), [&](size_t i) { regions[i] = {each, -1, cuckoopp::Paging::eager}; });
   std::vector<std::byte*> pieces;

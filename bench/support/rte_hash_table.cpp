@@ -36,7 +36,7 @@ hash_sig_t crc_of(const RteHashTable::Key& key) {
 
 void start_eal() {
   if (rte_lcore_count() != 0) return;
-  const std::vector<int> cpus = allowed_cpus();
+  const std::vector<int> cpus = cpus_last_first();
   std::vector<std::string> words{
       "bench",       "--no-huge",      "-m64",
       "--no-pci",    "--no-shconf",    "--no-telemetry",
