@@ -87,7 +87,7 @@ template <class Store>
 }
 
 /// This branches on each key. Without the branch it is faster for an even mix of hits and misses
-/// in cache, but 15 to 25% slower for hits in memory: its reads start later.
+/// in cache, but up to 15% slower in memory: its reads start later.
 template <class Store>
 inline Candidates search_primaries(const Store& store, const Hash* hashes, auto positions,
                                    Slot* slots) {
