@@ -20,7 +20,8 @@ TEST(Hosts, CountAsAMapDoes) {
     const size_t n = random() % kAddresses;
     const int change = model.contains(n) && random() % 4 != 0 ? -1 : 1;
     ASSERT_TRUE(hosts.update(addresses[n], [&](Host& host) { host.flows += change; }));
-    if ((model[n] += change) == 0) model.erase(n);
+    model[n] += change;
+    if (model[n] == 0) model.erase(n);
 
     std::map<size_t, uint32_t> found;
     hosts.find_each(addresses.data(), cuckoopp::first_n(kAddresses),
