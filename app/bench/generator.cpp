@@ -4,8 +4,9 @@
 
 namespace cuckoowall::bench {
 
-Generator::Generator(const Workload& workload, const std::vector<uint32_t>& numbers, uint64_t seed)
-    : workload_(workload), state_(scatter(seed)) {
+Generator::Generator(const Workload& workload, const std::vector<uint32_t>& numbers,
+                     const Steering& steering, uint32_t worker)
+    : workload_(workload), steering_(steering), worker_(worker), state_(scatter(worker)) {
   flows_.reserve(numbers.size());
   for (const uint32_t number : numbers) {
     flows_.push_back({number});
@@ -75,7 +76,11 @@ void Generator::make_unsolicited(Probe& probe) {
   probe.flow = nullptr;
   probe.flags = tcp_flag::kSyn;
   probe.remote = stranger(random());
-  if (below(2) == 0) probe.external.port = 1 + below(0xffff);
+  if (below(2) != 0) return;
+  // Any port that RSS would bring to this worker.
+  do {
+    probe.external.port = 1 + below(0xffff);
+  } while (steering_.owner_of_port(probe.external.port) != worker_);
 }
 
 }  // namespace cuckoowall::bench

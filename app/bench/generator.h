@@ -5,6 +5,7 @@
 
 #include "app/bench/probe.h"
 #include "app/bench/workload.h"
+#include "pipeline/steering.h"
 
 namespace cuckoowall::bench {
 
@@ -24,7 +25,8 @@ enum class Pattern : uint8_t {
 class Generator {
  public:
   // `numbers` are this generator's flows.
-  Generator(const Workload& workload, const std::vector<uint32_t>& numbers, uint64_t seed);
+  Generator(const Workload& workload, const std::vector<uint32_t>& numbers,
+            const Steering& steering, uint32_t worker);
 
   std::span<const KnownFlow> flows() const { return flows_; }
 
@@ -43,6 +45,8 @@ class Generator {
   void make_unsolicited(Probe& probe);
 
   Workload workload_;
+  Steering steering_;
+  uint32_t worker_;
   std::vector<KnownFlow> flows_;
   size_t next_ = 0;
   uint64_t state_;

@@ -41,8 +41,8 @@ Rig::Rig(const Workload& workload, Arrival arrival, std::vector<uint32_t> cpus)
   on_every_cpu([&](size_t index) {
     if (numbers[index].empty())
       throw Error::bad_input("there are too few flows for every worker to have some");
-    stations_[index] = std::make_unique<Station>(policy_, index, inboxes_,
-                                                 Generator(workload, numbers[index], index));
+    stations_[index] = std::make_unique<Station>(
+        policy_, index, inboxes_, Generator(workload, numbers[index], policy_->steering(), index));
   });
 }
 

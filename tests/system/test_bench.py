@@ -15,8 +15,12 @@ def cases_of(*command):
     return {row["case"] for row in rows}
 
 
-def test_bench_reports_the_three_cases_that_size_a_machine(binary):
-    assert cases_of(binary, "bench") == {"established", "new-flow", "unsolicited"}
+@pytest.mark.parametrize("workers", [1, 2])
+def test_bench_reports_the_three_cases_that_size_a_machine(binary, workers):
+    if len(os.sched_getaffinity(0)) < workers:
+        pytest.skip("there are too few CPUs")
+    cases = cases_of(binary, "bench", "--workers", str(workers))
+    assert cases == {"established", "new-flow", "unsolicited"}
 
 
 def test_bench_refuses_more_workers_than_cpus(cuckoowall):
