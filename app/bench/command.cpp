@@ -3,10 +3,27 @@
 #include <fmt/core.h>
 
 #include "app/bench/cases.h"
+#include "app/cli/error.h"
+#include "app/cli/memory.h"
+#include "app/cli/units.h"
 #include "app/dpdk/eal.h"
 
 namespace cuckoowall {
 namespace {
+
+// Before the minutes that opening so many flows would take.
+void require_room_for_two_boxes(const bench::Workload& workload) {
+  const Policy policy(make_config(workload), workload.workers, Traffic::live);
+  const uint64_t needed =
+      2 * (Pipeline::bytes_needed(policy) + workload.flows * sizeof(bench::KnownFlow));
+  const std::optional<uint64_t> available = available_memory();
+  if (!available) return;
+  if (const uint64_t room = *available + free_hugepage_memory(); needed > room) {
+    throw Error::bad_input(
+        fmt::format("timing {} takes {} of memory, but only {} is available; lower --flows",
+                    count_of(workload.flows, "flow"), format_bytes(needed), format_bytes(room)));
+  }
+}
 
 class BenchCommand : public Command {
  public:
@@ -29,6 +46,7 @@ class BenchCommand : public Command {
     workload.flows = flows_.value_or(workload.flows);
     workload.workers = workers_.value_or(workload.workers);
     cpus_for(workload.workers);
+    require_room_for_two_boxes(workload);
 
     std::vector<std::string> arguments = Eal::unprivileged(64 + workload.workers * 8);
     arguments.push_back(Eal::one_floating_lcore());

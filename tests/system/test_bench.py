@@ -29,6 +29,12 @@ def test_bench_refuses_more_workers_than_cpus(cuckoowall):
     assert "a CPU each" in result.stderr and result.stdout == ""
 
 
+def test_bench_refuses_flows_that_do_not_fit_before_it_opens_any(cuckoowall):
+    if os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") > 40 << 30:
+        pytest.skip("they may fit")
+    assert "lower --flows" in cuckoowall("bench", "--flows", "128M", status=2).stderr
+
+
 def test_every_case_of_the_pipeline_benchmark_gets_the_right_packets(binary):
     suite = binary.with_name("bench_pipeline")
     if not suite.exists():
