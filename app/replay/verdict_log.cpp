@@ -39,11 +39,9 @@ void VerdictLog::write_csv(const Policy& policy, OutputFile& csv) {
 }
 
 std::string csv_field(std::string_view text) {
-  if (text.find_first_of("\",\r\n") == std::string_view::npos) return std::string(text);
-  std::string field(1, '"');
+  std::string field = text.find_first_of("=+-@\t\r") == 0 ? "'" : "";
   for (const char letter : text) field.append(letter == '"' ? 2 : 1, letter);
-  field += '"';
-  return field;
+  return text.find_first_of("\",\r\n") == std::string_view::npos ? field : '"' + field + '"';
 }
 
 }  // namespace cuckoowall

@@ -36,7 +36,8 @@ class VerdictLog {
   uint64_t entries_ = 0;
 };
 
-// `text` as one field of RFC 4180. The rule file refuses names that look like formulas.
+// `text` as one field of RFC 4180. A leading apostrophe keeps spreadsheets from running text that
+// looks like a formula.
 std::string csv_field(std::string_view text);
 
 }  // namespace cuckoowall

@@ -27,9 +27,10 @@ TEST(VerdictLog, ListsInInputOrderHoweverLateAVerdictComes) {
   EXPECT_TRUE(folder.read("csv") == expected);
 }
 
-TEST(CsvField, IsQuotedOnlyWhereNeeded) {
+TEST(CsvField, KeepsTextAsText) {
   EXPECT_EQ(csv_field("no-smtp"), "no-smtp");
   EXPECT_EQ(csv_field(R"(a, "b")"), R"("a, ""b""")");
+  EXPECT_EQ(csv_field("=SUM(1,2)"), "\"'=SUM(1,2)\"");
 }
 
 }  // namespace
