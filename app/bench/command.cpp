@@ -16,12 +16,10 @@ void require_room_for_two_boxes(const bench::Workload& workload) {
   const Policy policy(make_config(workload), workload.workers, Traffic::live);
   const uint64_t needed =
       2 * (Pipeline::bytes_needed(policy) + workload.flows * sizeof(bench::KnownFlow));
-  const std::optional<uint64_t> available = available_memory();
-  if (!available) return;
-  if (const uint64_t room = *available + free_hugepage_memory(); needed > room) {
+  if (const auto room = room_for_tables(); room && needed > *room) {
     throw Error::bad_input(
         fmt::format("timing {} takes {} of memory, but only {} is available; lower --flows",
-                    count_of(workload.flows, "flow"), format_bytes(needed), format_bytes(room)));
+                    count_of(workload.flows, "flow"), format_bytes(needed), format_bytes(*room)));
   }
 }
 

@@ -88,4 +88,9 @@ uint64_t free_hugepage_memory(const fs::path& root) {
          read_field(root / "proc/meminfo", "Hugepagesize:").value_or(0) * 1024;
 }
 
+std::optional<uint64_t> room_for_tables() {
+  const std::optional<uint64_t> ordinary = available_memory();
+  return ordinary ? std::optional(*ordinary + free_hugepage_memory()) : std::nullopt;
+}
+
 }  // namespace cuckoowall

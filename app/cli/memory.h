@@ -16,4 +16,7 @@ std::optional<uint64_t> total_memory(const std::filesystem::path& root = "/");
 // The bytes in reserved huge pages of the default size that nobody uses.
 uint64_t free_hugepage_memory(const std::filesystem::path& root = "/");
 
+// What flow tables may take now: available memory and those huge pages.
+std::optional<uint64_t> room_for_tables();
+
 }  // namespace cuckoowall

@@ -20,8 +20,7 @@ Loaded load_rules(const std::filesystem::path& file, Purpose purpose) {
 }
 
 void require_memory(const Policy& policy, Memory memory) {
-  std::optional<uint64_t> room = memory == Memory::total ? total_memory() : available_memory();
-  if (room && memory == Memory::available_now) *room += free_hugepage_memory();
+  const std::optional<uint64_t> room = memory == Memory::total ? total_memory() : room_for_tables();
   const uint64_t needed = Pipeline::bytes_needed(policy);
   if (!room || needed <= *room) return;
   const SystemConfig& system = policy.config().system;

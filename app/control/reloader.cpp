@@ -70,9 +70,7 @@ std::shared_ptr<const Policy> Reloader::read_policy(std::vector<std::string>& me
     throw Error::bad_input(fmt::format("changing {} needs a restart", fmt::join(settings, ", ")));
   }
   auto policy = std::make_shared<const Policy>(loaded.config, workers_.count(), running->traffic());
-  if (const std::optional<uint64_t> ordinary = available_memory()) {
-    require_room_to_reload(*running, *policy, *ordinary + free_hugepage_memory());
-  }
+  if (const auto room = room_for_tables()) require_room_to_reload(*running, *policy, *room);
   return policy;
 }
 
