@@ -92,8 +92,7 @@ size_t Feeder::unload(Check check) {
   for (const Side side : kSides) {
     Queue& queue = queues_[side];
     for (rte_mbuf* frame : queue.sent) {
-      const auto* bytes = rte_pktmbuf_mtod(frame, const uint8_t*);
-      if ((bytes[0] & 1) != 0) {
+      if (is_group(rte_pktmbuf_mtod(frame, const EthernetHeader*)->destination)) {
         // The box announces itself by broadcast and multicast. Buffers must go back as zeros.
         std::fill_n(rte_pktmbuf_mtod(frame, uint8_t*), frame->data_len, 0);
         continue;
