@@ -7,6 +7,7 @@
 
 #include "app/bench/cases.h"
 #include "app/cli/error.h"
+#include "app/cli/memory.h"
 #include "app/worker/affinity.h"
 #include "bench/pipeline/baselines.h"
 #include "bench/pipeline/twins.h"
@@ -141,7 +142,7 @@ std::vector<Row> run_suite(const Workload& workload, const std::vector<std::stri
   start_eal();
   constexpr size_t kBytesPerFlow = 160;
   const size_t wanted = makers.size() * kBytesPerFlow * workload.flows;
-  const size_t room = available_bytes() * 3 / 4;
+  const size_t room = available_memory().value_or(0) * 3 / 4;
   shuffle_free_pages(std::min(wanted, room));
 
   // If they do not all fit, they run in three heats, each with its baseline.

@@ -10,6 +10,7 @@
 #include <string_view>
 #include <vector>
 
+#include "app/worker/affinity.h"
 #include "bench/support/cores.h"
 
 namespace cuckoowall::bench {
@@ -31,18 +32,11 @@ size_t huge_page_bytes() {
   return bytes_in_field(path, "AnonHugePages:") + bytes_in_field(path, "Private_Hugetlb:");
 }
 
-size_t available_bytes() {
-  const size_t available = bytes_in_field("/proc/meminfo", "MemAvailable:");
-  size_t limit = 0;
-  if (std::ifstream("/sys/fs/cgroup/memory.max") >> limit) return std::min(available, limit);
-  return available;
-}
-
 void shuffle_free_pages(size_t bytes) {
   // Pieces of several huge pages keep some locality in the page tables, as unshuffled memory has.
   const size_t piece = (bytes < (size_t{1} << 30) ? 2 : 8) * cuckoopp::Region::kHugePage;
   // Taking pages for the first time is slow, so two cores share that.
-  std::vector<cuckoopp::Region> regions(std::min<size_t>(cpus_last_first().size(), 2));
+  std::vector<cuckoopp::Region> regions(std::min<size_t>(allowed_cpus().size(), 2));
   const size_t each = (bytes / regions.size() / piece + 1) * piece;
   on_cores(regions.size(), [&](size_t i) { regions[i] = {each, -1, cuckoopp::Paging::eager}; });
   std::vector<std::byte*> pieces;

@@ -14,7 +14,7 @@
 #include <string>
 #include <vector>
 
-#include "bench/support/cores.h"
+#include "app/worker/affinity.h"
 
 namespace cuckoowall::bench {
 namespace {
@@ -36,16 +36,16 @@ hash_sig_t crc_of(const RteHashTable::Key& key) {
 
 void start_eal() {
   if (rte_lcore_count() != 0) return;
-  const std::vector<int> cpus = cpus_last_first();
+  const std::vector<uint32_t> cpus = allowed_cpus();
   std::vector<std::string> words{
       "bench",       "--no-huge",      "-m64",
       "--no-pci",    "--no-shconf",    "--no-telemetry",
-      "--log-level", "lib.*:critical", fmt::format("--lcores=0@{}", cpus.back())};
+      "--log-level", "lib.*:critical", fmt::format("--lcores=0@{}", cpus.front())};
   std::vector<char*> arguments;
   arguments.reserve(words.size());
   for (std::string& word : words) arguments.push_back(word.data());
   if (rte_eal_init(arguments.size(), arguments.data()) < 0) throw_dpdk_error("start DPDK");
-  run_on(cpus);
+  confine_this_thread(cpus);
 }
 
 class RteHashTable::Heap {

@@ -7,8 +7,8 @@
 #include <string>
 #include <vector>
 
-#include "bench/support/cores.h"
-#include "bench/support/memory.h"
+#include "app/cli/memory.h"
+#include "app/worker/affinity.h"
 #include "bench/support/numbers.h"
 #include "bench/support/rte_hash_table.h"
 #include "bench/table/studies.h"
@@ -27,7 +27,7 @@ struct Arguments {
   std::vector<double> miss_rates{0, 0.2, 0.5, 1};
   std::vector<System> systems{all_systems().begin(), all_systems().end()};
   std::optional<size_t> cores;
-  size_t memory = std::min(available_bytes() / 4 * 3, 11500 * kMega);
+  size_t memory = std::min(available_memory().value_or(0) / 4 * 3, 11500 * kMega);
   bool json = false;
 };
 
@@ -71,7 +71,7 @@ void declare_options(CLI::App& app, Arguments& arguments) {
   app.add_option_function<std::vector<std::string>>("--table", choose, "For speed. Default: all")
       ->delimiter(',');
   app.add_option("--cores", arguments.cores, "For speed: each has its own tables. Default: 1")
-      ->check(between(1, cpus_last_first().size()));
+      ->check(between(1, allowed_cpus().size()));
   app.add_option_function<std::string>(
       "--memory", [&](const std::string& text) { arguments.memory = parse_size(text); },
       "Bytes for all tables at once. Default: 3/4 of what is free, and at most 11500M");
@@ -100,7 +100,7 @@ void run_speed(const Arguments& arguments, Report& report) {
       fmt::print(stderr, "Leaving out {} slots: too little memory.\n", format_size(capacity));
     }
   }
-  if (!arguments.cores && cpus_last_first().size() > 1) {
+  if (!arguments.cores && allowed_cpus().size() > 1) {
     plan.capacity = kUsualCapacity;
     plan.cores = 2;
     if (arguments.loads.empty()) plan.loads = {kUsualLoad};
