@@ -1,12 +1,12 @@
 #include <string>
 #include <vector>
 
-#include "app/bench/command.h"
-#include "app/cli/command_line.h"
-#include "app/control/commands.h"
 #include "app/daemon/command.h"
-#include "app/inspect/commands.h"
-#include "app/replay/command.h"
+#include "app/daemon/control/commands.h"
+#include "app/support/command_line.h"
+#include "app/tools/bench/command.h"
+#include "app/tools/commands.h"
+#include "app/tools/replay/command.h"
 
 int main(int argc, char** argv) {
   using namespace cuckoowall;

@@ -1,7 +1,7 @@
 #include "app/daemon/command.h"
 
-#include "app/cli/rules.h"
 #include "app/daemon/daemon.h"
+#include "app/support/rules.h"
 
 namespace cuckoowall {
 namespace {

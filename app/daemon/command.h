@@ -2,7 +2,7 @@
 
 #include <memory>
 
-#include "app/cli/command.h"
+#include "app/support/command.h"
 
 namespace cuckoowall {
 

@@ -2,14 +2,14 @@
 
 #include <fmt/core.h>
 
-#include "app/cli/units.h"
-#include "app/control/flow_scan.h"
-#include "app/metrics/metrics.h"
-#include "app/posix/server.h"
-#include "app/posix/socket.h"
-#include "app/run/report.h"
-#include "app/state/state_writer.h"
-#include "app/state/warm_restart.h"
+#include "app/daemon/control/flow_scan.h"
+#include "app/daemon/metrics.h"
+#include "app/daemon/state/state_writer.h"
+#include "app/daemon/state/warm_restart.h"
+#include "app/dataplane/report.h"
+#include "app/support/server.h"
+#include "app/support/socket.h"
+#include "app/support/units.h"
 
 namespace cuckoowall {
 namespace {

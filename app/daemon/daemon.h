@@ -3,10 +3,10 @@
 #include <filesystem>
 #include <memory>
 
-#include "app/control/controller.h"
+#include "app/daemon/control/controller.h"
 #include "app/daemon/live_workers.h"
 #include "app/daemon/signals.h"
-#include "app/posix/private_socket.h"
+#include "app/support/private_socket.h"
 
 namespace cuckoowall {
 

@@ -1,7 +1,7 @@
 #pragma once
 
-#include "app/control/workers.h"
-#include "app/run/dataplane.h"
+#include "app/daemon/control/workers.h"
+#include "app/dataplane/dataplane.h"
 
 namespace cuckoowall {
 

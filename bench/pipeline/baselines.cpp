@@ -3,7 +3,7 @@
 #include <bit>
 #include <stdexcept>
 
-#include "app/bench/cases.h"
+#include "app/tools/bench/cases.h"
 #include "bench/support/cores.h"
 #include "bench/support/numbers.h"
 #include "bench/support/rte_hash_table.h"

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "app/bench/rows.h"
+#include "app/tools/bench/rows.h"
 
 namespace cuckoowall::bench {
 

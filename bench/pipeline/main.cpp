@@ -2,8 +2,8 @@
 
 #include <sstream>
 
-#include "app/bench/cases.h"
-#include "app/cli/command_line.h"
+#include "app/support/command_line.h"
+#include "app/tools/bench/cases.h"
 #include "bench/pipeline/suite.h"
 
 namespace cuckoowall::bench {

@@ -5,10 +5,10 @@
 #include <algorithm>
 #include <optional>
 
-#include "app/bench/cases.h"
-#include "app/cli/error.h"
-#include "app/cli/memory.h"
-#include "app/worker/affinity.h"
+#include "app/dataplane/affinity.h"
+#include "app/support/error.h"
+#include "app/support/memory.h"
+#include "app/tools/bench/cases.h"
 #include "bench/pipeline/baselines.h"
 #include "bench/pipeline/twins.h"
 #include "bench/support/memory.h"

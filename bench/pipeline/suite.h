@@ -3,7 +3,7 @@
 #include <string>
 #include <vector>
 
-#include "app/bench/rows.h"
+#include "app/tools/bench/rows.h"
 
 namespace cuckoowall::bench {
 

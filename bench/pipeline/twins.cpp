@@ -7,7 +7,7 @@
 
 #include <system_error>
 
-#include "app/bench/cases.h"
+#include "app/tools/bench/cases.h"
 #include "bench/support/rte_hash_table.h"
 
 namespace cuckoowall::bench {

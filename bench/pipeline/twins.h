@@ -4,7 +4,7 @@
 
 #include <vector>
 
-#include "app/bench/rows.h"
+#include "app/tools/bench/rows.h"
 
 namespace cuckoowall::bench {
 

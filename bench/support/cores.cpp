@@ -8,7 +8,7 @@
 #include <thread>
 #include <vector>
 
-#include "app/worker/affinity.h"
+#include "app/dataplane/affinity.h"
 
 namespace cuckoowall::bench {
 

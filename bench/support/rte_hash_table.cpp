@@ -14,7 +14,7 @@
 #include <string>
 #include <vector>
 
-#include "app/worker/affinity.h"
+#include "app/dataplane/affinity.h"
 
 namespace cuckoowall::bench {
 namespace {

@@ -7,8 +7,8 @@
 #include <string>
 #include <vector>
 
-#include "app/cli/memory.h"
-#include "app/worker/affinity.h"
+#include "app/dataplane/affinity.h"
+#include "app/support/memory.h"
 #include "bench/support/numbers.h"
 #include "bench/support/rte_hash_table.h"
 #include "bench/table/studies.h"

@@ -5,10 +5,10 @@
 #include <string>
 #include <vector>
 
-#include "app/capture/reader.h"
-#include "app/capture/writer.h"
-#include "app/cli/error.h"
-#include "tests/app/capture/memory_file.h"
+#include "app/support/error.h"
+#include "app/tools/capture/reader.h"
+#include "app/tools/capture/writer.h"
+#include "tests/app/tools/capture/memory_file.h"
 #include "tests/support/require.h"
 
 namespace cuckoowall {

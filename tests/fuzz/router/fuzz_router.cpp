@@ -4,8 +4,8 @@
 #include <cstdlib>
 #include <vector>
 
-#include "app/link/fragmenter.h"
-#include "app/link/router.h"
+#include "app/dataplane/link/fragmenter.h"
+#include "app/dataplane/link/router.h"
 #include "config/load.h"
 
 namespace cuckoowall {

@@ -6,8 +6,8 @@
 #include <cstdlib>
 #include <sstream>
 
-#include "app/state/format.h"
-#include "app/state/state_reader.h"
+#include "app/daemon/state/format.h"
+#include "app/daemon/state/state_reader.h"
 
 extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
   using namespace cuckoowall;

@@ -1,0 +1,17 @@
+#pragma once
+
+// The commands that talk to a running instance.
+
+#include <memory>
+
+#include "app/support/command.h"
+
+namespace cuckoowall {
+
+std::unique_ptr<Command> make_stats_command();
+std::unique_ptr<Command> make_flows_command();
+std::unique_ptr<Command> make_kill_command();
+std::unique_ptr<Command> make_trace_command();
+std::unique_ptr<Command> make_reload_command();
+
+}  // namespace cuckoowall

@@ -1,0 +1,116 @@
+#include "app/daemon/control/controller.h"
+
+#include <fmt/core.h>
+
+#include <nlohmann/json.hpp>
+
+#include "app/daemon/control/flow_scan.h"
+#include "app/daemon/control/rows.h"
+#include "app/support/units.h"
+
+namespace cuckoowall {
+namespace {
+
+constexpr std::chrono::seconds kTimeToAsk{10};
+constexpr std::chrono::milliseconds kTraceCollectionInterval{20};
+
+}  // namespace
+
+Controller::Controller(std::filesystem::path rules, Workers& workers, EventLog& log,
+                       ServiceManager& manager)
+    : workers_(workers),
+      log_(log),
+      started_(workers.now()),
+      reloader_(std::move(rules), workers, log, manager),
+      tracer_(workers) {}
+
+void Controller::serve(Connection& client) {
+  Outcome outcome;
+  try {
+    const auto line = client.read_line(kMaxRequestLength, deadline_in(kTimeToAsk));
+    if (!line) {
+      throw Error::bad_input(fmt::format("a request is one line of at most {} bytes, within {}s",
+                                         kMaxRequestLength, kTimeToAsk.count()));
+    }
+    const Request request = parse_request(*line);
+    check_request(request);
+    outcome = carry_out(request, client);
+  } catch (const Error& error) {
+    outcome = {error.status(), error.what()};
+  }
+  client.write(to_line(outcome));
+}
+
+Reloaded Controller::reload() {
+  const std::scoped_lock turn(recheck_turn_);
+  return reloader_.reload();
+}
+
+Snapshot Controller::snapshot() {
+  return take_snapshot(workers_, {workers_.now() - started_, log_.counts(), reloader_.counts()});
+}
+
+Outcome Controller::carry_out(const Request& request, Connection& client) {
+  if (request.command == "stats") {
+    client.write(to_line(to_row(snapshot())));
+  } else if (request.command == "flows") {
+    send_flows(FlowFilter(request.filter), client);
+  } else if (request.command == "kill") {
+    kill(request, client);
+  } else if (request.command == "trace") {
+    return send_trace(request, client);
+  } else if (request.command == "reload") {
+    const auto [outcome, flows_ended] = reload();
+    if (outcome.status == ExitStatus::done) {
+      client.write(to_line(Json{{"reloaded", true}, {"flows_ended", flows_ended}}));
+    }
+    return outcome;
+  } else {
+    throw Error::bad_input(fmt::format("the daemon has no command '{}'", request.command));
+  }
+  return {};
+}
+
+// The next batch is not fetched until the client has taken this one, so memory stays flat.
+void Controller::send_flows(const FlowFilter& filter, Connection& client) {
+  list_flows(workers_, filter, [&](std::span<const FlowInfo> flows, const Policy& policy) {
+    client.require_open();
+    std::string lines;
+    for (const FlowInfo& flow : flows) lines += to_line(to_row(flow, policy));
+    client.write(lines);
+  });
+}
+
+void Controller::kill(const Request& request, Connection& client) {
+  std::unique_lock turn(recheck_turn_);
+  const uint64_t killed = kill_flows(workers_, FlowFilter(request.filter), log_);
+  turn.unlock();  // before writing to a client that may stall
+  print_message("cuckoowall: kill ended " + count_of(killed, "flow"));
+  client.write(to_line(Json{{"killed", killed}}));
+}
+
+Outcome Controller::send_trace(const Request& request, Connection& client) {
+  std::optional<FlowFilter> filter;  // without one, frames that are not IP are shown too
+  if (!request.filter.empty()) filter.emplace(request.filter);
+
+  Trace trace(tracer_, filter, request.count, workers_.now() + request.time);
+  uint64_t packets = 0;
+  while (!trace.is_over()) {
+    client.stay_until(deadline_in(kTraceCollectionInterval));
+    for (const TraceRecord& record : trace.collect()) {
+      client.write(to_line(to_row(record)));
+      ++packets;
+    }
+  }
+  Outcome outcome;
+  if (packets < request.count) {
+    outcome.messages.push_back(
+        fmt::format("{} in {}s", count_of(packets, "packet"), request.time.count()));
+  }
+  if (trace.has_gaps()) {
+    outcome.messages.emplace_back("Some packets came too fast to be shown; narrow the filter.");
+  }
+  return outcome;
+}
+
+}  // namespace cuckoowall

@@ -1,0 +1,37 @@
+#pragma once
+
+#include <filesystem>
+#include <mutex>
+
+#include "app/daemon/control/reloader.h"
+#include "app/daemon/control/tracer.h"
+#include "app/support/connection.h"
+
+namespace cuckoowall {
+
+// The daemon's end of the control commands. Many threads may call it at once.
+class Controller {
+ public:
+  Controller(std::filesystem::path rules, Workers& workers, EventLog& log, ServiceManager& manager);
+
+  // Reads one request and answers it.
+  void serve(Connection& client);
+
+  Reloaded reload();
+  Snapshot snapshot();
+
+ private:
+  Outcome carry_out(const Request& request, Connection& client);
+  void send_flows(const FlowFilter& filter, Connection& client);
+  void kill(const Request& request, Connection& client);
+  Outcome send_trace(const Request& request, Connection& client);
+
+  Workers& workers_;
+  EventLog& log_;
+  Time started_;
+  std::mutex recheck_turn_;  // reloads and kills take turns
+  Reloader reloader_;
+  Tracer tracer_;
+};
+
+}  // namespace cuckoowall

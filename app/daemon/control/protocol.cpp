@@ -1,0 +1,70 @@
+#include "app/daemon/control/protocol.h"
+
+#include <fmt/core.h>
+
+#include <nlohmann/json.hpp>
+
+namespace cuckoowall {
+
+std::string to_line(const Json& row) {
+  return row.dump(-1, ' ', false, Json::error_handler_t::replace) + '\n';
+}
+
+std::string to_line(const Request& request) {
+  return to_line(Json{{"command", request.command},
+                      {"filter", request.filter},
+                      {"all", request.all},
+                      {"count", request.count},
+                      {"seconds", request.time.count()}});
+}
+
+std::string to_line(const Outcome& outcome) {
+  return to_line(
+      Json{{"status", outcome.status}, {"error", outcome.error}, {"messages", outcome.messages}});
+}
+
+Request parse_request(std::string_view line) {
+  try {
+    const Json members = Json::parse(line);
+    Request request{.command = members.at("command")};
+    for (const auto& [key, value] : members.items()) {
+      if (key == "filter") {
+        value.get_to(request.filter);
+      } else if (key == "all") {
+        value.get_to(request.all);
+      } else if (key == "count" && value.is_number_unsigned()) {
+        value.get_to(request.count);
+      } else if (key == "seconds" && value.is_number_unsigned()) {
+        request.time = std::chrono::seconds(value.get<int64_t>());
+      } else if (key != "command") {
+        throw Error::bad_input(fmt::format("cannot make sense of '{}' in the request", key));
+      }
+    }
+    return request;
+  } catch (const Json::exception& error) {
+    throw Error::bad_input(fmt::format("cannot make sense of the request: {}", error.what()));
+  }
+}
+
+std::optional<Outcome> parse_outcome(std::string_view line) {
+  if (!line.starts_with(R"({"status":)")) return std::nullopt;
+  const Json members = Json::parse(line);
+  return Outcome{members.at("status"), members.at("error"), members.at("messages")};
+}
+
+void check_request(const Request& request) {
+  const FlowFilter well_formed(request.filter);
+  if (request.command == "kill" && request.all != request.filter.empty()) {
+    throw Error::bad_input(request.all ? "--all takes no filter"
+                                       : "give a filter, or --all to end every flow");
+  }
+  if (request.command != "trace") return;
+  if (request.count < 1 || request.count > kMaxTracePackets) {
+    throw Error::bad_input(fmt::format("--count is from 1 to {}", kMaxTracePackets));
+  }
+  if (request.time.count() < 1 || request.time > kMaxTraceTime) {
+    throw Error::bad_input("--time is from 1s to 1h");
+  }
+}
+
+}  // namespace cuckoowall

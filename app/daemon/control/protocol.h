@@ -1,0 +1,50 @@
+#pragma once
+
+// What goes over the control socket. The client sends one JSON object on a line. The daemon answers
+// with any number of rows, one JSON object a line, then an outcome, and closes the connection.
+
+#include <chrono>
+#include <nlohmann/json_fwd.hpp>
+#include <string>
+#include <vector>
+
+#include "app/daemon/control/flow_filter.h"
+#include "app/support/error.h"
+
+namespace cuckoowall {
+
+using Json = nlohmann::ordered_json;
+
+inline constexpr size_t kMaxRequestLength = 4096;
+inline constexpr uint64_t kMaxTracePackets = 1 << 20;
+inline constexpr std::chrono::seconds kMaxTraceTime = std::chrono::hours(1);
+
+struct Request {
+  std::string command;
+  FilterText filter;
+  bool all = false;              // kill: no filter is meant
+  uint64_t count = 0;            // trace
+  std::chrono::seconds time{0};  // trace
+};
+
+struct Outcome {
+  ExitStatus status = ExitStatus::done;
+  std::string error;
+  std::vector<std::string> messages;  // whole lines for standard error, such as the rule file's
+};
+
+// Each ends in a newline.
+std::string to_line(const Json& row);
+std::string to_line(const Request& request);
+std::string to_line(const Outcome& outcome);
+
+// Throws an Error, also for a member that it does not know.
+Request parse_request(std::string_view line);
+
+// Nothing if the line is a row.
+std::optional<Outcome> parse_outcome(std::string_view line);
+
+// Throws an Error if the request should not be carried out. Both ends ask.
+void check_request(const Request& request);
+
+}  // namespace cuckoowall

@@ -1,0 +1,87 @@
+#include "app/daemon/control/reloader.h"
+
+#include <fmt/format.h>
+
+#include "app/daemon/control/flow_scan.h"
+#include "app/daemon/control/reload_memory.h"
+#include "app/support/memory.h"
+#include "app/support/units.h"
+#include "config/load.h"
+#include "config/restart.h"
+
+namespace cuckoowall {
+namespace {
+
+void refuse(Outcome& outcome, ExitStatus status, std::string_view cause) {
+  outcome.status = status;
+  outcome.error = fmt::format("not reloaded, the old rules stay in force: {}", cause);
+}
+
+void tell_operator(const Reloaded& result) {
+  for (const std::string& line : result.outcome.messages) print_message(line);
+  print_message(result.outcome.error.empty()
+                    ? "cuckoowall: reloaded, which ended " + count_of(result.flows_ended, "flow")
+                    : "cuckoowall: " + result.outcome.error);
+}
+
+}  // namespace
+
+Reloaded Reloader::reload() {
+  manager_.reloading();
+  Reloaded result;
+  Outcome& outcome = result.outcome;
+  try {
+    const std::shared_ptr<const Policy> policy = read_policy(outcome.messages);
+    log_.reopen(policy->config().log);
+    result.flows_ended = run_recheck(workers_, log_, [&] { workers_.reload(policy); });
+  } catch (const Error& error) {
+    refuse(outcome, error.status(), error.what());
+  } catch (const std::bad_alloc&) {
+    refuse(outcome, ExitStatus::failed, "out of memory");
+  } catch (const std::exception& error) {
+    refuse(outcome, ExitStatus::failed, error.what());
+  }
+  const bool is_refused = outcome.status != ExitStatus::done;
+  if (is_refused) reopen_old_log(outcome.messages);
+  {
+    const std::scoped_lock lock(counts_mutex_);
+    ++(is_refused ? counts_.refused : counts_.done);
+    counts_.last_was_refused = is_refused;
+  }
+  tell_operator(result);
+  manager_.ready();
+  return result;
+}
+
+ReloadCounts Reloader::counts() const {
+  const std::scoped_lock lock(counts_mutex_);
+  return counts_;
+}
+
+std::shared_ptr<const Policy> Reloader::read_policy(std::vector<std::string>& messages) const {
+  const Loaded loaded = load_config(rules_, Purpose::run);
+  messages = loaded.warnings;
+  messages.insert(messages.end(), loaded.errors.begin(), loaded.errors.end());
+  if (!loaded.config) throw Error::bad_input("the rule file has errors");
+
+  const std::shared_ptr<const Policy> running = workers_.policy();
+  const auto settings = settings_needing_restart(running->config(), *loaded.config);
+  if (!settings.empty()) {
+    throw Error::bad_input(fmt::format("changing {} needs a restart", fmt::join(settings, ", ")));
+  }
+  auto policy = std::make_shared<const Policy>(loaded.config, workers_.count(), running->traffic());
+  if (const auto room = room_for_tables()) require_room_to_reload(*running, *policy, *room);
+  return policy;
+}
+
+// Log rotation must not depend on the state of the rule file.
+void Reloader::reopen_old_log(std::vector<std::string>& messages) {
+  try {
+    log_.reopen(workers_.policy()->config().log);
+  } catch (const Error& error) {
+    messages.push_back(
+        fmt::format("cuckoowall: warning: {}; the old one stays open", error.what()));
+  }
+}
+
+}  // namespace cuckoowall

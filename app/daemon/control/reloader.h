@@ -1,0 +1,41 @@
+#pragma once
+
+#include <filesystem>
+#include <mutex>
+
+#include "app/daemon/control/protocol.h"
+#include "app/daemon/control/service_manager.h"
+#include "app/daemon/control/snapshot.h"
+
+namespace cuckoowall {
+
+struct Reloaded {
+  Outcome outcome;
+  uint64_t flows_ended = 0;
+};
+
+// Carries out reloads, for one thread at a time.
+class Reloader {
+ public:
+  Reloader(std::filesystem::path rules, Workers& workers, EventLog& log, ServiceManager& manager)
+      : rules_(std::move(rules)), workers_(workers), log_(log), manager_(manager) {}
+
+  // Returns once every flow has been checked against the new rules. If it refuses them, nothing
+  // has changed, except that the log has been reopened. The result also goes to standard error.
+  Reloaded reload();
+
+  ReloadCounts counts() const;  // for any thread
+
+ private:
+  std::shared_ptr<const Policy> read_policy(std::vector<std::string>& messages) const;
+  void reopen_old_log(std::vector<std::string>& messages);
+
+  std::filesystem::path rules_;
+  Workers& workers_;
+  EventLog& log_;
+  ServiceManager& manager_;
+  mutable std::mutex counts_mutex_;  // `counts` waits for no reload
+  ReloadCounts counts_;
+};
+
+}  // namespace cuckoowall

@@ -1,0 +1,170 @@
+#include "app/daemon/control/rows.h"
+
+#include <cmath>
+#include <nlohmann/json.hpp>
+#include <numeric>
+
+#include "app/daemon/control/figures.h"
+#include "app/daemon/log/json.h"
+
+namespace cuckoowall {
+namespace {
+
+void put_endpoint(Json& row, const std::string& role, const Endpoint& endpoint) {
+  row[role + "_address"] = to_string(endpoint.address);
+  row[role + "_port"] = endpoint.port;
+}
+
+Json text_or_null(std::string_view text) { return text.empty() ? Json() : Json(text); }
+
+std::string_view state_of(const FlowInfo& flow) {
+  if (flow.tuple.protocol == Protocol::tcp) return name(flow.tcp.phase);
+  return flow.answered ? "answered" : "unanswered";
+}
+
+// In tcpdump's letters.
+std::string tcp_flag_letters(uint8_t flags) {
+  std::string letters;
+  for (unsigned bit = 0; bit < 8; ++bit) {
+    if ((flags >> bit & 1U) != 0) letters += "FSRP.UEW"[bit];
+  }
+  return letters;
+}
+
+double to_thousandths(double value) { return std::round(value * 1000) / 1000; }
+
+double share_of(double part, double whole) {
+  return whole > 0 ? to_thousandths(std::min(part / whole, 1.0)) : 0;
+}
+
+template <class Of>
+void put_figures(Json& row, std::span<const Figure<Of>> figures, const Of& of) {
+  for (const Figure<Of>& figure : figures) row[figure.name] = figure.value(of);
+}
+
+Json port_row(Side side, const PortStats& port) {
+  Json row{{"side", name(side)},
+           {"device", port.device},
+           {"driver", port.driver},
+           {"link_mbps", port.link_mbps},
+           {"steers", port.steers}};
+  put_figures(row, port_figures(), port);
+  return row;
+}
+
+Json worker_row(size_t index, const WorkerSnapshot& worker) {
+  const std::chrono::duration<double> busy = worker.stats.busy;
+  const std::chrono::duration<double> idle = worker.stats.idle;
+  Json row{{"worker", index},
+           {"cpu", worker.cpu},
+           {"busy_seconds", busy.count()},
+           {"busy_share", share_of(busy.count(), (busy + idle).count())}};
+  put_figures(row, worker_figures(), worker);
+  return row;
+}
+
+// Turns counters into rates, in place.
+struct Rater {
+  double seconds;
+
+  void rate(Json& counter, double before) const {
+    counter = to_thousandths(std::max(counter.get<double>() - before, 0.0) / seconds);
+  }
+
+  template <class Of>
+  void rate_all(Json& row, const Json& before, std::span<const Figure<Of>> figures) const {
+    for (const Figure<Of>& figure : figures) {
+      if (figure.kind == FigureKind::counter) rate(row.at(figure.name), before.at(figure.name));
+    }
+  }
+};
+
+}  // namespace
+
+Json to_row(const FlowInfo& flow, const Policy& policy) {
+  Json row{{"protocol", to_string(flow.tuple.protocol)}};
+  put_endpoint(row, "inside", flow.tuple.inside);
+  put_endpoint(row, "external", flow.external);
+  put_endpoint(row, "remote", flow.tuple.remote);
+  row["direction"] = direction_from(flow.opener);
+  row["state"] = state_of(flow);
+  row["seconds_left"] = flow.time_left.count();
+  row["rule"] = text_or_null(policy.rule_name(flow.rule));
+  row["worker"] = policy.owner_of(flow.tuple);
+  return row;
+}
+
+Json to_row(const TraceRecord& record) {
+  Json row{{"time", to_utc_text(record.time)},
+           {"worker", record.worker},
+           {"side", name(record.side)},
+           {"length", record.length},
+           {"verdict", name(record.verdict)},
+           {"reason", text_or_null(name(record.reason))},
+           {"rule", text_or_null(record.rule.data())}};
+  if (!record.protocol) return row;
+  row["protocol"] = to_string(*record.protocol);
+  if (record.protocol == Protocol::tcp) row["tcp_flags"] = tcp_flag_letters(record.tcp_flags);
+  const PacketEnds& arrived = record.arrived;
+  const PacketEnds& left = record.left;
+  put_endpoint(row, "source", arrived.source);
+  put_endpoint(row, "destination", arrived.destination);
+  if (left.source != arrived.source) put_endpoint(row, "new_source", left.source);
+  if (left.destination != arrived.destination) {
+    put_endpoint(row, "new_destination", left.destination);
+  }
+  return row;
+}
+
+Json to_row(const Snapshot& snapshot) {
+  Json row{{"uptime_seconds", std::chrono::duration<double>(snapshot.box.uptime).count()}};
+  for (const auto& figure : worker_figures()) {
+    row[figure.name] = std::transform_reduce(snapshot.workers.begin(), snapshot.workers.end(),
+                                             uint64_t{0}, std::plus(), figure.value);
+  }
+  put_figures(row, box_figures(), snapshot.box);
+  for (const Side side : kSides) row["ports"].push_back(port_row(side, snapshot.ports[side]));
+  for (size_t i = 0; i < snapshot.workers.size(); ++i) {
+    row["workers"].push_back(worker_row(i, snapshot.workers[i]));
+  }
+  row["drop_reasons"] = Json::object();
+  for (const DropReasonInfo& info : kDropReasons) {
+    if (const uint64_t drops = snapshot.drops(info.reason)) row["drop_reasons"][info.name] = drops;
+  }
+  row["rules"] = Json::array();
+  for (const RuleSnapshot& rule : snapshot.rules) {
+    row["rules"].push_back({{"section", rule.section}, {"name", rule.name}, {"hits", rule.hits}});
+  }
+  return row;
+}
+
+Json rates_between(const Json& before, const Json& after) {
+  const auto growth = [](const Json& from, const Json& to, const char* key) {
+    return to.at(key).get<double>() - from.at(key).get<double>();
+  };
+  const Rater rater{growth(before, after, "uptime_seconds")};
+  Json rates = after;
+  rater.rate_all(rates, before, worker_figures());
+  rater.rate_all(rates, before, box_figures());
+  for (size_t i = 0; i < rates["ports"].size(); ++i) {
+    rater.rate_all(rates["ports"][i], before.at("ports").at(i), port_figures());
+  }
+  for (size_t i = 0; i < rates["workers"].size(); ++i) {
+    Json& worker = rates["workers"][i];
+    const Json& earlier = before.at("workers").at(i);
+    rater.rate_all(worker, earlier, worker_figures());
+    worker["busy_share"] = share_of(growth(earlier, worker, "busy_seconds"), rater.seconds);
+  }
+  for (const auto& [reason, drops] : rates["drop_reasons"].items()) {
+    rater.rate(drops, before.at("drop_reasons").value(reason, 0.0));
+  }
+  // By name, since a reload may have changed the list.
+  using RuleKey = std::pair<std::string, std::string>;
+  const auto key_of = [](const Json& rule) { return RuleKey(rule.at("section"), rule.at("name")); };
+  std::map<RuleKey, double> earlier_hits;
+  for (const Json& rule : before.at("rules")) earlier_hits[key_of(rule)] = rule.at("hits");
+  for (Json& rule : rates["rules"]) rater.rate(rule["hits"], earlier_hits[key_of(rule)]);
+  return rates;
+}
+
+}  // namespace cuckoowall

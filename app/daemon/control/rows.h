@@ -1,0 +1,19 @@
+#pragma once
+
+// The rows that the daemon answers with, which are also what --json prints.
+
+#include "app/daemon/control/protocol.h"
+#include "app/daemon/control/snapshot.h"
+#include "app/daemon/control/tracer.h"
+
+namespace cuckoowall {
+
+Json to_row(const FlowInfo& flow, const Policy& policy);
+Json to_row(const TraceRecord& record);
+Json to_row(const Snapshot& snapshot);
+
+// `after` with each counter turned into its rate per second since `before`, and each busy share
+// into that of the interval. Both are snapshots' rows.
+Json rates_between(const Json& before, const Json& after);
+
+}  // namespace cuckoowall

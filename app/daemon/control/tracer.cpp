@@ -1,0 +1,187 @@
+#include "app/daemon/control/tracer.h"
+
+#include <algorithm>
+#include <iterator>
+#include <utility>
+
+#include "core/net/parser.h"
+
+namespace cuckoowall {
+namespace {
+
+constexpr uint64_t kRecordsPerCollection = 4096;  // on each worker
+
+// A packet as its bytes stand at one moment.
+struct Glance {
+  std::optional<Protocol> protocol;
+  PacketEnds ends;
+  uint8_t tcp_flags = 0;
+  Tuple tuple;  // for an ICMP error, that of the packet which it quotes
+};
+
+Glance glance_at(const Packet& packet, Side from) {
+  View view;
+  if (parse(packet.bytes(), packet.wire_length, view) != ParseStatus::ok) return {};
+  Glance glance{.protocol = view.protocol, .tuple = tuple_of(view, from)};
+  glance.ends = {glance.tuple.inside, glance.tuple.remote};
+  if (from == Side::outside) std::swap(glance.ends.source, glance.ends.destination);
+  if (view.transport == Transport::tcp) glance.tcp_flags = view.tcp().flags;
+  if (View quote;
+      view.transport == Transport::icmp_error && parse_quote(view, quote) == ParseStatus::ok) {
+    glance.tuple = tuple_of(quote, opposite(from));
+  }
+  return glance;
+}
+
+// A packet that has turned round at the public address has its source translated already.
+Glance glance_on_arrival(const Packet& packet) {
+  Glance glance = glance_at(packet, packet.hairpin ? Side::inside : packet.side);
+  if (packet.hairpin) {
+    glance.ends.source = glance.tuple.inside = {packet.sender, packet.sender_port.value()};
+  }
+  return glance;
+}
+
+}  // namespace
+
+// One Trace's share of one worker. Only that worker touches it while it is attached.
+struct Tracer::Tap {
+  std::optional<FlowFilter> filter;
+  Time end;
+  uint64_t wanted = 0;
+  std::vector<TraceRecord> records;  // never grown past its capacity
+  bool has_gaps = false;
+
+  bool is_open(Time now) const { return wanted != 0 && now < end; }
+
+  void keep(const TraceRecord& record) {
+    if (records.size() == records.capacity()) {
+      has_gaps = true;
+      return;
+    }
+    records.push_back(record);
+    --wanted;
+  }
+};
+
+class Tracer::Hook final : public BurstHook {
+ public:
+  explicit Hook(uint32_t worker) : worker_(worker) {}
+
+  void attach(Tap& tap, const Workers::JobContext& context) {
+    taps_.push_back(&tap);
+    pipeline_ = &context.pipeline;
+    context.set_hook(this);
+  }
+
+  void detach(Tap& tap, const Workers::JobContext& context) {
+    std::erase(taps_, &tap);
+    if (taps_.empty()) context.set_hook(nullptr);
+  }
+
+  void process(Pipeline& pipeline, std::span<Packet> burst, Time now) override {
+    now_ = now;
+    // A tap whose client has stalled stays attached, but closes by itself.
+    if (std::ranges::none_of(taps_, [now](const Tap* tap) { return tap->is_open(now); })) {
+      return pipeline.process(burst, now);
+    }
+    std::ranges::transform(burst, arrivals_.begin(), glance_on_arrival);
+    pipeline.process(burst, now);
+    for (size_t i = 0; i < burst.size(); ++i) report(burst[i], arrivals_[i]);
+    for (const Packet& packet : pipeline.released()) report(packet, glance_at(packet, packet.side));
+  }
+
+  void dropped(const Packet& packet) override {
+    Packet copy = packet;
+    copy.verdict = Verdict::drop;
+    report(copy, glance_at(packet, packet.side));
+  }
+
+ private:
+  void report(const Packet& packet, const Glance& before) {
+    if (packet.verdict == Verdict::hand_off) return;  // its owner will report it
+    const Side side = packet.hairpin ? Side::inside : packet.side;
+    const Glance after = packet.verdict == Verdict::forward ? glance_at(packet, side) : before;
+    const Tuple& tuple = (side == Side::inside ? before : after).tuple;
+    const Endpoint& external = (side == Side::inside ? after : before).tuple.inside;
+
+    std::optional<TraceRecord> record;
+    for (Tap* tap : taps_) {
+      if (!tap->is_open(now_)) continue;
+      if (tap->filter && !(before.protocol && tap->filter->matches(tuple, external))) continue;
+      if (!record) {
+        record = {
+            now_,          worker_,         side,        packet.wire_length, packet.verdict,
+            packet.reason, before.protocol, before.ends, after.ends,         before.tcp_flags};
+        pipeline_->policy()
+            ->rule_name(rule_of(packet, tuple))
+            .copy(record->rule.data(), kMaxNameLength);
+      }
+      tap->keep(*record);
+    }
+  }
+
+  // Rules decide only a flow's first packet. The others pass by the rule that admits the flow.
+  RuleId rule_of(const Packet& packet, const Tuple& tuple) const {
+    if (packet.rule != kNoRule || packet.verdict != Verdict::forward) return packet.rule;
+    const std::optional<FlowInfo> flow = pipeline_->find(tuple);
+    return flow ? flow->rule : kNoRule;
+  }
+
+  uint32_t worker_;
+  const Pipeline* pipeline_ = nullptr;
+  std::vector<Tap*> taps_;
+  Time now_{};
+  std::array<Glance, kMaxPackets> arrivals_;
+};
+
+Tracer::Tracer(Workers& workers) : workers_(workers) {
+  for (uint32_t worker = 0; worker < workers.count(); ++worker) hooks_.emplace_back(worker);
+}
+
+Tracer::~Tracer() = default;
+
+Trace::Trace(Tracer& tracer, const std::optional<FlowFilter>& filter, uint64_t count, Time end)
+    : tracer_(tracer),
+      taps_(tracer.hooks_.size(), {filter, end, count}),
+      wanted_(count),
+      end_(end) {
+  for (Tracer::Tap& tap : taps_) tap.records.reserve(std::min(count, kRecordsPerCollection));
+  for (uint32_t worker = 0; worker < taps_.size(); ++worker) {
+    tracer_.workers_.call(worker, [&](const Workers::JobContext& context) {
+      tracer_.hooks_[worker].attach(taps_[worker], context);
+    });
+  }
+}
+
+Trace::~Trace() {
+  for (uint32_t worker = 0; worker < taps_.size(); ++worker) {
+    tracer_.workers_.call(worker, [&](const Workers::JobContext& context) {
+      tracer_.hooks_[worker].detach(taps_[worker], context);
+    });
+  }
+}
+
+std::vector<TraceRecord> Trace::collect() {
+  const bool is_late = tracer_.workers_.now() >= end_;
+  std::vector<TraceRecord> records;
+  for (uint32_t worker = 0; worker < taps_.size(); ++worker) {
+    std::vector<TraceRecord> fresh;
+    fresh.reserve(std::min(wanted_, kRecordsPerCollection));
+    tracer_.workers_.call(worker, [&](const Workers::JobContext&) {
+      Tracer::Tap& tap = taps_[worker];
+      std::swap(fresh, tap.records);
+      tap.wanted = std::min(tap.wanted, wanted_);  // a packet beyond the count is no gap
+      has_gaps_ |= tap.has_gaps;
+    });
+    const std::vector<TraceRecord> earlier = std::exchange(records, {});
+    std::ranges::merge(earlier, fresh, std::back_inserter(records), {}, &TraceRecord::time,
+                       &TraceRecord::time);
+  }
+  if (records.size() > wanted_) records.resize(wanted_);
+  wanted_ -= records.size();
+  is_over_ = is_late || wanted_ == 0;
+  return records;
+}
+
+}  // namespace cuckoowall

@@ -1,0 +1,40 @@
+#pragma once
+
+#include <functional>
+#include <memory>
+
+#include "app/dataplane/hook.h"
+#include "app/dataplane/ports/stats.h"
+#include "app/dataplane/stats.h"
+#include "pipeline/pipeline.h"
+
+namespace cuckoowall {
+
+// The running box as the control code sees it: a Dataplane, or in tests bare pipelines. Any thread
+// may call these. No thread but a worker's own ever touches its tables.
+class Workers {
+ public:
+  // What a job may use.
+  struct JobContext {
+    Pipeline& pipeline;
+    const WorkerStats& stats;
+    std::function<void(BurstHook*)> set_hook;
+  };
+
+  virtual ~Workers() = default;
+
+  virtual uint32_t count() const = 0;
+  virtual uint32_t cpu_of(uint32_t worker) const = 0;
+  virtual Time now() const = 0;
+  virtual PortStats port_stats(Side side) = 0;
+
+  // Runs `job` between two of the worker's bursts, and waits for it. Packets wait too.
+  virtual void call(uint32_t worker, const std::function<void(const JobContext&)>& job) = 0;
+
+  virtual std::shared_ptr<const Policy> policy() const = 0;
+
+  // Puts the policy in force on every worker, or throws and changes nothing.
+  virtual void reload(const std::shared_ptr<const Policy>& policy) = 0;
+};
+
+}  // namespace cuckoowall

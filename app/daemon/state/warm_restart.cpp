@@ -1,0 +1,133 @@
+#include "app/daemon/state/warm_restart.h"
+
+#include <fmt/core.h>
+
+#include <bitset>
+#include <fstream>
+#include <map>
+
+#include "app/daemon/control/flow_scan.h"
+#include "app/daemon/state/state_reader.h"
+#include "app/daemon/state/state_writer.h"
+#include "app/support/error.h"
+#include "app/support/system.h"
+#include "app/support/units.h"
+
+namespace cuckoowall {
+namespace {
+
+class Restorer {
+ public:
+  Restorer(Workers& workers, std::chrono::milliseconds away)
+      : workers_(workers), policy_(workers.policy()), report_{.away = away} {}
+
+  const RestoreReport& report() const { return report_; }
+
+  void restore(FlowInfo flow) {
+    flow.time_left -= std::chrono::floor<std::chrono::seconds>(report_.away);
+    if (flow.time_left.count() <= 0) {
+      ++report_.expired;
+      return;
+    }
+    Restored result{};
+    workers_.call(policy_->owner_of(flow.tuple), [&](const Workers::JobContext& context) {
+      result = context.pipeline.restore(flow);
+    });
+    switch (result) {
+      case Restored::yes: ++report_.restored; break;
+      case Restored::denied: ++report_.denied; break;
+      case Restored::wrong_worker: ++report_.wrong_worker; break;
+      case Restored::no_room: ++report_.no_room; break;
+    }
+    if (result == Restored::yes && flow.mapped) account_for(flow);
+  }
+
+  // The log saw the mapping start in the last run. Call this once every flow has had its chance.
+  void log_end_if_lost(const FlowInfo& flow, EventLog& log) {
+    if (!flow.mapped || !account_for(flow)) return;
+    const uint32_t worker = policy_->owner_of(flow.tuple);
+    log.wait_for_room(worker);
+    log.sink(worker).record({.time = workers_.now(),
+                             .kind = EventKind::mapping_end,
+                             .protocol = flow.tuple.protocol,
+                             .inside = flow.tuple.inside,
+                             .external = flow.external});
+  }
+
+ private:
+  // True the first time for each mapping. Flows share mappings.
+  bool account_for(const FlowInfo& flow) {
+    std::bitset<UINT16_MAX + 1>& ports = accounted_[{flow.external.address, flow.tuple.protocol}];
+    if (ports[flow.external.port]) return false;
+    ports.set(flow.external.port);
+    return true;
+  }
+
+  Workers& workers_;
+  std::shared_ptr<const Policy> policy_;
+  RestoreReport report_;
+  std::map<std::pair<Address, Protocol>, std::bitset<UINT16_MAX + 1>> accounted_;
+};
+
+RestoreReport restore_all(StateReader& reader, const Moment& now, Workers& workers, EventLog& log) {
+  Restorer restorer(workers, time_between(reader.saved_at(), now));
+  for (const Side opener : kSides) {  // an inbound flow may need the mapping of an outbound one
+    reader.for_each([&](const FlowInfo& flow) {
+      if (flow.opener == opener) restorer.restore(flow);
+    });
+  }
+  reader.for_each([&](const FlowInfo& flow) { restorer.log_end_if_lost(flow, log); });
+  return restorer.report();
+}
+
+}  // namespace
+
+std::string to_string(const RestoreReport& report) {
+  std::string text =
+      fmt::format("restored {} after {:.1f}s away", count_of(report.restored, "flow"),
+                  std::chrono::duration<double>(report.away).count());
+  const char* separator = "; not kept: ";
+  for (const auto& [count, cause] :
+       {std::pair(report.expired, "expired"),
+        {report.denied, "no longer allowed by the rules or the pool"},
+        {report.wrong_worker, "on a public port that now belongs to another worker"},
+        {report.no_room, "over a limit"}}) {
+    if (count == 0) continue;
+    text += fmt::format("{}{} {}", std::exchange(separator, ", "), with_commas(count), cause);
+  }
+  return text;
+}
+
+std::optional<RestoreReport> restore_flows(const std::filesystem::path& file, const Moment& now,
+                                           Workers& workers, EventLog& log) {
+  std::error_code ignored;  // opening it will tell
+  const std::filesystem::file_status status = std::filesystem::status(file, ignored);
+  if (exists(status) && !is_regular_file(status)) {
+    throw Error::bad_input(fmt::format("state_file {} is not an ordinary file", file.native()));
+  }
+  const StateWriter rehearsal(file, now);  // better to fail now than when the flows depend on it
+
+  std::ifstream input(file, std::ios::binary);
+  if (!input && errno == ENOENT) return std::nullopt;
+  if (!input) fail_to("read", file.native());
+  try {
+    StateReader reader(input);
+    return restore_all(reader, now, workers, log);
+  } catch (const std::ios_base::failure& error) {
+    throw Error::failed(fmt::format("cannot read {}: {}", file.native(), error.code().message()));
+  } catch (const UnusableState& fault) {
+    warn(fmt::format("starting with no flows: {} was set aside as {}, because {}", file.native(),
+                     set_aside(file).filename().native(), fault.what()));
+    return std::nullopt;
+  }
+}
+
+uint64_t save_flows(const std::filesystem::path& file, const Moment& now, Workers& workers) {
+  StateWriter writer(file, now);
+  list_flows(workers, FlowFilter(), [&](std::span<const FlowInfo> flows, const Policy&) {
+    for (const FlowInfo& flow : flows) writer.add(flow);
+  });
+  return writer.commit();
+}
+
+}  // namespace cuckoowall

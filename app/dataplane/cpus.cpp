@@ -1,0 +1,65 @@
+#include "app/dataplane/cpus.h"
+
+#include <fmt/format.h>
+
+#include <algorithm>
+#include <tuple>
+#include <utility>
+
+#include "app/dataplane/affinity.h"
+#include "app/support/error.h"
+#include "app/support/units.h"
+
+namespace cuckoowall {
+namespace {
+
+// Trying is the only sure test: an isolated CPU is not among the allowed ones, yet can be used.
+void check_cores(const std::vector<uint32_t>& cores) {
+  const std::vector<uint32_t> allowed = allowed_cpus();
+  const auto unusable = std::ranges::find_if_not(
+      cores, [](const uint32_t& cpu) { return confine_this_thread({&cpu, 1}); });
+  confine_this_thread(allowed);
+  if (unusable == cores.end()) return;
+  throw Error::failed(fmt::format(
+      "[system] cores: CPU {} is not there, or not open to this process; choose from {}", *unusable,
+      fmt::join(allowed, ", ")));
+}
+
+}  // namespace
+
+std::vector<uint32_t> choose_cpus(const SystemConfig& system, std::vector<Cpu> available,
+                                  int device_node) {
+  std::vector<uint32_t> order = system.cores;
+  if (order.empty()) {
+    const uint32_t lowest = std::ranges::min(available, {}, &Cpu::id).id;
+    std::ranges::sort(available, {}, [&](const Cpu& cpu) {
+      return std::tuple(device_node >= 0 && cpu.numa_node != device_node, cpu.id == lowest, cpu.id);
+    });
+    for (const Cpu& cpu : available) order.push_back(cpu.id);
+  }
+  std::vector<uint32_t> chosen(system.workers);
+  for (size_t worker = 0; worker < chosen.size(); ++worker)
+    chosen[worker] = order[worker % order.size()];
+  return chosen;
+}
+
+std::vector<uint32_t> choose_cpus_among(const std::vector<uint32_t>& candidates,
+                                        const SystemConfig& system, int device_node) {
+  check_cores(system.cores);
+  if (system.cores.empty() && system.workers > candidates.size()) {
+    warn(fmt::format("{} will share {}, which is slower than one worker for each CPU",
+                     count_of(system.workers, "worker"), count_of(candidates.size(), "CPU")));
+  }
+  std::vector<Cpu> available;
+  available.reserve(candidates.size());
+  for (const uint32_t cpu : candidates) available.push_back({cpu, numa_node_of(cpu)});
+  return choose_cpus(system, std::move(available), device_node);
+}
+
+void keep_clear_of(const std::vector<uint32_t>& worker_cpus) {
+  std::vector<uint32_t> others = allowed_cpus();
+  std::erase_if(others, [&](uint32_t cpu) { return std::ranges::count(worker_cpus, cpu) != 0; });
+  if (!others.empty()) confine_this_thread(others);
+}
+
+}  // namespace cuckoowall

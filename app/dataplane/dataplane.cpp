@@ -1,0 +1,169 @@
+#include "app/dataplane/dataplane.h"
+
+#include <fmt/core.h>
+
+#include <condition_variable>
+#include <csignal>
+#include <deque>
+#include <future>
+#include <mutex>
+#include <thread>
+
+#include "app/dataplane/affinity.h"
+#include "app/dataplane/hardware.h"
+#include "app/dataplane/worker_thread.h"
+
+namespace cuckoowall {
+
+struct Dataplane::Parts {
+  Parts(const std::shared_ptr<const Policy>& first_policy, const DataplaneSetup& setup)
+      : hardware(*first_policy, setup.eal_arguments, setup.verbosity), policy(first_policy) {}
+
+  void add_worker(const std::shared_ptr<const LinkPlan>& plan, EventSink* events);
+  void watch(const std::stop_token& stop);
+  void watch_port(Side side);
+  void settle();
+
+  Hardware hardware;
+  WorkerClock clock;
+  std::vector<Inbox> inboxes;
+  std::vector<std::unique_ptr<Worker>> workers;
+  std::deque<WorkerThread> threads;
+  std::jthread watcher;
+
+  std::mutex reloading;
+  std::mutex policy_mutex;
+  std::shared_ptr<const Policy> policy;
+};
+
+// It is built on its own CPU, so that all its memory is on that CPU's NUMA node.
+void Dataplane::Parts::add_worker(const std::shared_ptr<const LinkPlan>& plan, EventSink* events) {
+  const auto index = static_cast<uint32_t>(workers.size());
+  const uint32_t cpu = hardware.cpu_of(index);
+  const WorkerSetup setup{.pipeline = {.worker = index,
+                                       .numa_node = numa_node_of(cpu),
+                                       .paging = cuckoopp::Paging::eager,
+                                       .events = events},
+                          .wires = {{&hardware.port(Side::inside).wire(index),
+                                     &hardware.port(Side::outside).wire(index)}},
+                          .inboxes = inboxes,
+                          .pool = hardware.pool_of(index)};
+  const auto build = [&] {
+    pin_this_thread(cpu);
+    return std::make_unique<Worker>(policy, plan, setup);
+  };
+  workers.push_back(std::async(std::launch::async, build).get());
+  workers.back()->pipeline().process({}, clock.now());
+  const bool backs_off = policy->config().system.idle_backoff;
+  threads.emplace_back(*workers.back(), clock, backs_off ? Idling::back_off : Idling::spin);
+}
+
+// Link interrupts are not to be had from every driver, so this asks.
+void Dataplane::Parts::watch(const std::stop_token& stop) {
+  constexpr std::chrono::milliseconds kPeriod{200};
+  std::mutex mutex;
+  std::condition_variable_any stopped;
+  for (std::unique_lock lock(mutex); !stop.stop_requested();) {
+    stopped.wait_for(lock, stop, kPeriod, [] { return false; });
+    for (const Side side : kSides) watch_port(side);
+  }
+}
+
+void Dataplane::Parts::watch_port(Side side) {
+  Port& port = hardware.port(side);
+  while (const auto advice = port.take_advice()) warn(fmt::format("{}: {}", name(side), *advice));
+  const Port::LinkChange change = port.check_link();
+  if (change == Port::LinkChange::none) return;
+  const bool up = change == Port::LinkChange::came_up;
+  print_message(fmt::format("cuckoowall: {}: link {}", name(side), up ? "up" : "down"));
+  if (up) threads.front().call([side](Worker& worker) { worker.announce(side); });
+}
+
+void Dataplane::Parts::settle() {
+  // A packet may be handed off more than once, so go round until every inbox is empty.
+  for (size_t moved = 1; moved != 0;) {
+    moved = 0;
+    for (WorkerThread& thread : threads) {
+      thread.call([&](Worker& worker) { moved += worker.drain(clock.now()); });
+    }
+  }
+  for (WorkerThread& thread : threads) thread.call(&Worker::drop_held);
+}
+
+Dataplane::Dataplane(const std::shared_ptr<const Policy>& policy, const DataplaneSetup& setup) {
+  // A tap signals each frame. If those signals pile up the kernel sends SIGIO, which would kill.
+  std::signal(SIGIO, SIG_IGN);
+  parts_ = std::make_unique<Parts>(policy, setup);
+  const uint32_t count = policy->steering().workers();
+  for (uint32_t worker = 0; worker < count; ++worker) {
+    parts_->inboxes.emplace_back(Inbox::kDefaultCapacity, numa_node_of(cpu_of(worker)));
+  }
+  const auto plan = std::make_shared<LinkPlan>(policy->config(), parts_->hardware.attachments());
+  for (uint32_t worker = 0; worker < count; ++worker) {
+    parts_->add_worker(plan, setup.events.empty() ? nullptr : setup.events.at(worker));
+  }
+}
+
+Dataplane::~Dataplane() = default;
+
+void Dataplane::start() {
+  for (uint32_t worker = 0; worker < workers(); ++worker)
+    parts_->threads[worker].start(cpu_of(worker));
+  parts_->watcher = std::jthread([this](const std::stop_token& stop) { parts_->watch(stop); });
+}
+
+void Dataplane::stop() {
+  if (!parts_->watcher.joinable()) return;
+  parts_->watcher = {};
+  for (WorkerThread& thread : parts_->threads) thread.stop();
+  parts_->settle();
+}
+
+BufferAccount Dataplane::close() {
+  stop();
+  for (const Side side : kSides) parts_->hardware.port(side).close();
+  BufferAccount account{.total = parts_->hardware.buffers()};
+  for (WorkerThread& thread : parts_->threads) {
+    thread.call([&](Worker& worker) { account.leaked += worker.stats().buffers_held(); });
+  }
+  account.kept_by_drivers = parts_->hardware.buffers_in_use() - account.leaked;
+  return account;
+}
+
+uint32_t Dataplane::workers() const { return parts_->workers.size(); }
+
+uint32_t Dataplane::cpu_of(uint32_t worker) const { return parts_->hardware.cpu_of(worker); }
+
+Time Dataplane::now() const { return parts_->clock.now(); }
+
+void Dataplane::call(uint32_t worker, const std::function<void(Worker&)>& job) {
+  parts_->threads.at(worker).call(job);
+}
+
+std::shared_ptr<const Policy> Dataplane::policy() const {
+  const std::lock_guard lock(parts_->policy_mutex);
+  return parts_->policy;
+}
+
+void Dataplane::reload(const std::shared_ptr<const Policy>& policy) {
+  const std::lock_guard lock(parts_->reloading);
+  const auto plan =
+      std::make_shared<const LinkPlan>(policy->config(), parts_->hardware.attachments());
+  std::vector<std::shared_ptr<Pipeline::Reload>> reloads;
+  reloads.reserve(workers());
+  for (const auto& worker : parts_->workers) reloads.push_back(worker->pipeline().prepare(policy));
+
+  for (uint32_t index = 0; index < workers(); ++index) {
+    std::shared_ptr<const LinkPlan> exchanged = plan;
+    call(index, [&](Worker& worker) {
+      worker.pipeline().apply(*reloads[index]);
+      worker.swap_plan(exchanged);
+    });
+  }
+  const std::lock_guard policy_lock(parts_->policy_mutex);
+  parts_->policy = policy;
+}
+
+PortStats Dataplane::port_stats(Side side) { return parts_->hardware.port(side).stats(); }
+
+}  // namespace cuckoowall

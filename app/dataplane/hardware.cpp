@@ -1,0 +1,160 @@
+#include "app/dataplane/hardware.h"
+
+#include <fmt/core.h>
+#include <rte_eal.h>
+#include <rte_lcore.h>
+#include <rte_mempool.h>
+
+#include <algorithm>
+#include <set>
+
+#include "app/dataplane/affinity.h"
+#include "app/dataplane/cpus.h"
+#include "app/dataplane/dpdk/race_exemption.h"
+#include "app/dataplane/eal_arguments.h"
+#include "app/dataplane/inbox.h"
+#include "app/dataplane/link/neighbours.h"
+#include "app/dataplane/ports/kernel_interface.h"
+#include "app/dataplane/ports/preflight.h"
+#include "app/support/memory.h"
+#include "pipeline/pipeline.h"
+
+namespace cuckoowall {
+namespace {
+
+constexpr uint32_t kPoolCache = 256;  // DPDK lets it grow by half
+
+// All that one worker can hold. With this many, no flood can leave an RX queue without buffers.
+constexpr uint32_t kWorkerBuffers = Inbox::kDefaultCapacity + Pipeline::kMaxHeld +
+                                    2 * Neighbours::kMaxHeld + 2 * kPoolCache + kMaxPackets +
+                                    4 * kBurstSize;
+
+// A bridge leaves the size of frames alone. So both its devices must carry the larger MTU, or
+// whatever the kernel's interfaces have been set up for.
+uint32_t bridge_mtu_of(const Config& config, const PerSide<Device>& devices) {
+  constexpr uint32_t kLargestJumbo = 9216;
+  uint32_t asked = 0;
+  uint32_t offered = kLargestJumbo;
+  for (const Side side : kSides) {
+    asked = std::max(asked, config.sides[side].mtu);
+    const Device& device = devices[side];
+    const auto kernels =
+        device.borrows_interface() ? KernelInterface::find(device.interface) : std::nullopt;
+    offered = std::min(offered, kernels ? kernels->mtu : 0);
+  }
+  return std::max(asked, offered);
+}
+
+uint32_t queues_of(const Device& device, uint32_t workers) {
+  if (device.kind == Device::Kind::af_packet) return 1;
+  if (device.kind != Device::Kind::af_xdp) return workers;
+  return KernelInterface::find(device.interface).value_or(KernelInterface{}).channels;
+}
+
+// The CPUs of EAL's worker lcores, or of the main one if it is alone.
+std::vector<uint32_t> cpus_of_lcores() {
+  std::set<uint32_t> cpus;
+  for (unsigned lcore = 0; lcore < RTE_MAX_LCORE; ++lcore) {
+    if (rte_lcore_is_enabled(lcore) == 0) continue;
+    if (lcore == rte_get_main_lcore() && rte_lcore_count() > 1) continue;
+    const rte_cpuset_t set = rte_lcore_cpuset(lcore);
+    for (uint32_t cpu = 0; cpu < CPU_SETSIZE; ++cpu) {
+      if (CPU_ISSET(cpu, &set)) cpus.insert(cpu);
+    }
+  }
+  return {cpus.begin(), cpus.end()};
+}
+
+void exempt_chunk(rte_mempool*, void*, rte_mempool_memhdr* chunk, unsigned) {
+  exempt_from_race_detection(chunk->addr, chunk->len);
+}
+
+}  // namespace
+
+Hardware::Hardware(const Policy& policy, const std::vector<std::string>& users_eal_arguments,
+                   Verbosity verbosity) {
+  const Config& config = policy.config();
+  PerSide<Device> devices;
+  for (const Side side : kSides) devices[side] = Device::parse(config.sides[side].device, side);
+  require_different(devices);
+  for (const Side side : kSides) {
+    attachments_[side].mtu =
+        config.is_router() ? config.sides[side].mtu : bridge_mtu_of(config, devices);
+    check_device(devices[side], attachments_[side].mtu);
+    frame_room_ = std::max(frame_room_, frame_room_for(devices, attachments_[side].mtu));
+  }
+  start_eal(config.system, devices, users_eal_arguments, verbosity);
+
+  std::set<int> nodes;
+  for (const uint32_t cpu : cpus_) nodes.insert(pool_node_of(cpu));
+  for (const Side side : kSides) {
+    const PortNeeds needs{devices[side], attachments_[side].mtu,
+                          static_cast<uint32_t>(nodes.size())};
+    ports_[side] = std::make_unique<Port>(*eal_, needs, policy.steering());
+    attachments_[side].mac = port(side).mac();
+    if (!config.is_router() && port(side).takes_any_length()) attachments_[side].mtu = UINT16_MAX;
+  }
+  make_pools();
+  for (const Side side : kSides) {
+    port(side).start(worker_pools_,
+                     config.is_router() ? Listening::multicast : Listening::everything);
+  }
+}
+
+void Hardware::start_eal(const SystemConfig& system, const PerSide<Device>& devices,
+                         const std::vector<std::string>& users_arguments, Verbosity verbosity) {
+  const int node = numa_node_of(devices[Side::inside]);
+  const bool follows_eal = system.cores.empty() && names_lcores(users_arguments);
+  if (!follows_eal) {
+    cpus_ = choose_cpus_among(allowed_cpus(), system, node);
+    keep_clear_of(cpus_);
+  }
+
+  // The devices have not been asked yet, so these are upper bounds. Without huge pages, DPDK starts
+  // each buffer on a new page.
+  constexpr uint64_t kQueueBuffers = 8192, kPage = 4096, kOtherBytes = 32 << 20;
+  EalNeeds needs{.free_hugepage_bytes = free_hugepage_memory(),
+                 .lcores = Eal::one_floating_lcore()};
+  uint64_t buffers = uint64_t{system.workers} * kWorkerBuffers;
+  for (const Device& device : devices.values) {
+    const uint32_t queues = queues_of(device, system.workers);
+    needs.devices.push_back(eal_argument_for(device, queues, frame_room_));
+    has_xdp_ |= device.uses_xdp();
+    needs.has_pci |= device.kind == Device::Kind::pci;
+    buffers += queues * kQueueBuffers;
+  }
+  needs.bytes = buffers * (frame_room_ / kPage + 1) * kPage + kOtherBytes;
+  eal_.emplace(eal_arguments(needs, users_arguments), verbosity);
+  if (follows_eal) cpus_ = choose_cpus_among(cpus_of_lcores(), system, node);
+}
+
+// Without huge pages DPDK has one heap, on no node in particular.
+int Hardware::pool_node_of(uint32_t cpu) const {
+  return rte_eal_has_hugepages() != 0 ? numa_node_of(cpu) : SOCKET_ID_ANY;
+}
+
+// Hand-offs can take one node's buffers anywhere, so each pool has enough for all.
+void Hardware::make_pools() {
+  buffers_in_pool_ = cpus_.size() * kWorkerBuffers;
+  for (const Side side : kSides) buffers_in_pool_ += port(side).buffers_needed();
+  for (const uint32_t cpu : cpus_) {
+    const int node = pool_node_of(cpu);
+    const Mempool::Shape shape{
+        .buffers = buffers_in_pool_,
+        .frame_room = frame_room_,
+        .cache = kPoolCache,
+        .numa_node = node,
+        .padding = has_xdp_ ? Mempool::Padding::none : Mempool::Padding::spread};
+    const auto [pool, is_new] = pools_.try_emplace(node, *eal_, fmt::format("node{}", node), shape);
+    if (is_new) rte_mempool_mem_iter(pool->second.get(), exempt_chunk, nullptr);
+    worker_pools_.push_back(pool->second.get());
+  }
+}
+
+uint64_t Hardware::buffers_in_use() const {
+  uint64_t count = 0;
+  for (const auto& [node, pool] : pools_) count += pool.buffers_in_use();
+  return count;
+}
+
+}  // namespace cuckoowall

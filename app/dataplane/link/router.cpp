@@ -1,0 +1,179 @@
+#include "app/dataplane/link/router.h"
+
+#include <utility>
+
+#include "app/dataplane/link/arp.h"
+#include "app/dataplane/link/discovery.h"
+#include "core/net/parser.h"
+
+namespace cuckoowall {
+namespace {
+
+constexpr uint16_t kVlanIdMask = 0xfff;
+constexpr uint8_t kEchoHopLimit = 64;
+
+// A frame for many hosts must not carry a packet for one (RFC 1812 section 5.3.4).
+bool suits_group_mac(const Packet& packet) {
+  View view;
+  const ParseStatus status = parse(packet.bytes(), packet.wire_length, view);
+  return status != ParseStatus::ok ||
+         visit_address(view.destination(), [](auto ip) { return ip.is_multicast(); });
+}
+
+}  // namespace
+
+Router::Router(const LinkPlan& plan, LinkOutput& output)
+    : plan_(&plan),
+      output_(&output),
+      neighbours_{{Neighbours(Side::inside, plan.interfaces[Side::inside], output),
+                   Neighbours(Side::outside, plan.interfaces[Side::outside], output)}} {}
+
+void Router::move_to(const LinkPlan& plan) {
+  for (const Side side : kSides) {
+    const Interface& from = plan_->interfaces[side];
+    const Interface& to = plan.interfaces[side];
+    gateways_asked_ &= to.v4.gateway == from.v4.gateway && to.v6.gateway == from.v6.gateway &&
+                       to.vlan == from.vlan;
+    neighbours_[side].move_to(to);
+  }
+  plan_ = &plan;
+}
+
+bool Router::admits(const Packet& packet) const {
+  // The pipeline has a better name for a frame this short.
+  if (packet.length < sizeof(EthernetHeader) + sizeof(VlanTag)) return true;
+  const Interface& interface = plan_->interfaces[packet.side];
+  const auto& header = header_at<EthernetHeader>(packet.data);
+  // VLAN 0 only carries a priority, and counts as no tag.
+  const uint16_t vlan =
+      header.type == ether_type::kVlan
+          ? header_at<VlanTag>(packet.data + sizeof header).control.value() & kVlanIdMask
+          : 0;
+  const bool more_tags = announces_tag(type_before(network_of(packet)));
+  if (more_tags || vlan != interface.vlan.value_or(0)) return false;
+  return is_group(header.destination) ? suits_group_mac(packet)
+                                      : header.destination == interface.mac;
+}
+
+void Router::route(Packet& packet) {
+  const Interface& interface = plan_->interfaces[packet.egress];
+  const uint8_t* const network = network_of(packet);
+  const Address hop =
+      type_before(network) == ether_type::kIpv4
+          ? Address(interface.v4.next_hop(header_at<Ipv4Header>(network).destination))
+          : Address(interface.v6.next_hop(header_at<Ipv6Header>(network).destination));
+  if (hop.number() == 0) {
+    output_->drop(packet, DropReason::no_route);
+  } else {
+    neighbours_[packet.egress].deliver(packet, hop);
+  }
+}
+
+DropReason Router::consume(Packet& packet) {
+  View view;
+  const ParseStatus status = parse(packet.bytes(), packet.wire_length, view);
+  if (status == ParseStatus::arp)
+    return consume_arp(packet.side, header_at<ArpPacket>(view.network));
+  if (status != ParseStatus::ok || !view.is_whole()) return DropReason::malformed;
+  if (!has_valid_ip_checksum(view) || !has_valid_transport_checksum(view)) {
+    return DropReason::bad_checksum;
+  }
+  if (view.transport == Transport::icmp_request) return answer_echo(packet, view);
+  if (view.transport != Transport::icmp_neighbour) return DropReason::no_service;
+  switch (view.icmp().type) {
+    case icmpv6_type::kNeighbourSolicitation:
+    case icmpv6_type::kNeighbourAdvertisement: return consume_discovery(packet, view);
+    case icmpv6_type::kListenerQuery: report_groups(packet.side); return DropReason::none;
+    default: return DropReason::none;  // other routers' and hosts' chatter
+  }
+}
+
+DropReason Router::consume_arp(Side side, const ArpPacket& arp) {
+  if (!is_valid(arp)) return DropReason::malformed;
+  const Interface& interface = plan_->interfaces[side];
+  const bool asks_us =
+      arp.operation == kArpRequest && arp.sender != arp.target && interface.claims(arp.target);
+  if (asks_us) output_->send(side, reply_to(arp, interface).bytes());
+  note({arp.sender, arp.sender_mac, side,
+        asks_us ? Sighting::Kind::direct : Sighting::Kind::overheard});
+  return DropReason::none;
+}
+
+DropReason Router::consume_discovery(const Packet& packet, const View& view) {
+  const std::optional<Discovery> discovery = read_discovery(view);
+  if (!discovery) return DropReason::malformed;
+  const auto& [target, mac, overrides] = *discovery;
+  const Side side = packet.side;
+  const Interface& interface = plan_->interfaces[side];
+  const Ipv6 source = view.ip<Ipv6>().source;
+  if (view.icmp().type == icmpv6_type::kNeighbourAdvertisement) {
+    if (mac)
+      note({target, *mac, side, overrides ? Sighting::Kind::overheard : Sighting::Kind::modest});
+  } else if (interface.claims(target)) {
+    // A solicitation from nobody is a host making sure that the address is free.
+    const Mac to = mac.value_or(header_at<EthernetHeader>(packet.data).source);
+    const Message answer = source == Ipv6{} ? announcement(interface, target)
+                                            : advertisement(interface, target, source, to);
+    output_->send(side, answer.bytes());
+    if (mac) note({source, *mac, side, Sighting::Kind::direct});
+  }
+  return DropReason::none;
+}
+
+void Router::report_groups(Side side) {
+  const Interface& interface = plan_->interfaces[side];
+  // IPv6 addresses sort last.
+  for (auto own = interface.claimed.rbegin();
+       own != interface.claimed.rend() && own->family() == Family::ipv6; ++own) {
+    output_->send(side, listener_report(interface, own->v6()).bytes());
+  }
+}
+
+DropReason Router::answer_echo(Packet& packet, const View& view) {
+  const Interface& interface = plan_->interfaces[packet.side];
+  const Mac asker = header_at<EthernetHeader>(packet.data).source;
+  const bool v4 = view.family == Family::ipv4;
+  const bool is_ours =
+      v4 ? view.icmp().type == icmp_type::kEchoRequest
+         : !view.ip<Ipv6>().destination.is_link_local() || interface.claims(view.destination());
+  if (!is_ours) return DropReason::no_service;
+  if (view.ip_length() > interface.mtu) return DropReason::too_big;
+  const bool turned = visit_address(view.source(), [&]<class Ip>(Ip source) {
+    auto& ip = view.ip<Ip>();
+    ip.source = std::exchange(ip.destination, source);
+    ip.hop_limit = kEchoHopLimit;
+    return source != Ip{} && !source.is_multicast();
+  });
+  if (!turned || is_group(asker)) return DropReason::unroutable;
+  view.icmp().type = v4 ? icmp_type::kEchoReply : icmpv6_type::kEchoReply;
+  set_checksums(view);
+  address_frame(packet, view.network, interface, asker);
+  return output_->send(packet.side, packet.bytes());
+}
+
+void Router::note(const Sighting& sighting) {
+  const Interface& interface = plan_->interfaces[sighting.side];
+  if (!interface.is_neighbour(sighting.address) || interface.claims(sighting.address)) return;
+  learn(sighting);
+  output_->share(sighting);
+}
+
+void Router::tick(Time now) {
+  for (const Side side : kSides) {
+    const Interface& interface = plan_->interfaces[side];
+    neighbours_[side].tick(now);
+    announcers_[side].tick(now, side, interface, *output_);
+    if (gateways_asked_) continue;
+    // Asking ahead of need spares a start under load from losing all but the held packets.
+    for (const Address gateway : {Address(interface.v4.gateway), Address(interface.v6.gateway)}) {
+      if (gateway.number() != 0) neighbours_[side].ask(gateway);
+    }
+  }
+  gateways_asked_ = true;
+}
+
+void Router::drop_held() {
+  for (const Side side : kSides) neighbours_[side].drop_held();
+}
+
+}  // namespace cuckoowall

@@ -1,1 +1,0 @@
-cuckoowall_library(inspect SOURCES check.cpp explain.cpp USES cli_rules ports)

@@ -1,0 +1,127 @@
+#include "app/tools/bench/feeder.h"
+
+#include <fmt/core.h>
+#include <rte_mbuf.h>
+
+#include <algorithm>
+
+#include "app/support/error.h"
+#include "config/config.h"
+
+namespace cuckoowall::bench {
+namespace {
+
+constexpr unsigned kCached = 256;
+constexpr unsigned kBuffers = 1023;
+constexpr size_t kPoolBytes = 4 << 20;
+
+// Kept behind the rte_mbuf, where no worker looks.
+const Probe*& probe_of(rte_mbuf* frame) {
+  return *static_cast<const Probe**>(rte_mbuf_to_priv(frame));
+}
+
+// In huge pages, as on a production machine, but without needing any to be reserved.
+rte_mempool* make_pool(const cuckoopp::Region& memory) {
+  rte_pktmbuf_pool_private shape{.mbuf_data_room_size = RTE_MBUF_DEFAULT_BUF_SIZE,
+                                 .mbuf_priv_size = RTE_CACHE_LINE_SIZE};
+  rte_mempool* pool =
+      rte_mempool_create_empty(fmt::format("bench {}", memory.data()).c_str(), kBuffers,
+                               sizeof(rte_mbuf) + shape.mbuf_priv_size + shape.mbuf_data_room_size,
+                               kCached, sizeof shape, SOCKET_ID_ANY, RTE_MEMPOOL_F_NO_IOVA_CONTIG);
+  if (pool == nullptr ||
+      rte_mempool_populate_iova(pool, static_cast<char*>(memory.data()), RTE_BAD_IOVA,
+                                memory.size(), nullptr, nullptr) != kBuffers) {
+    rte_mempool_free(pool);
+    throw Error::failed("cannot make the benchmark's packet buffers");
+  }
+  rte_pktmbuf_pool_init(pool, &shape);
+  rte_mempool_obj_iter(pool, rte_pktmbuf_init, nullptr);
+  return pool;
+}
+
+void verify(Probe probe, Side egress, rte_mbuf* frame) {
+  const auto* bytes = rte_pktmbuf_mtod(frame, const uint8_t*);
+  if (probe.flow != nullptr && probe.external == Endpoint{}) {
+    // The box picks the public endpoint. Later packets show whether it keeps to it.
+    const uint8_t* network = bytes + sizeof(EthernetHeader);
+    probe.flow->external = {header_at<Ipv4Header>(network).source,
+                            header_at<Ports>(network + sizeof(Ipv4Header)).source};
+    probe.external = probe.flow->external.unpacked();
+    if (probe.external.address == probe.inside.address) probe.flow = nullptr;
+  }
+  std::array<uint8_t, kProbeHeaders> expected;
+  if (probe.flow == nullptr || egress == probe.from ||
+      write_probe(probe, egress, expected.data()) != frame->pkt_len ||
+      !std::equal(expected.begin(), expected.end(), bytes)) {
+    throw Error::failed(fmt::format("the benchmark's {} packet between {} and {} came out wrong",
+                                    direction_from(probe.from), to_string(probe.inside),
+                                    to_string(probe.remote)));
+  }
+}
+
+}  // namespace
+
+Feeder::Feeder()
+    : memory_(kPoolBytes, -1, cuckoopp::Paging::eager),
+      pool_(make_pool(memory_), rte_mempool_free) {
+  for (const Side side : kSides) queues_[side].sent.reserve(kMaxWorkers * kRound);
+}
+
+void Feeder::load(std::span<const Probe> probes) {
+  std::array<rte_mbuf*, kRound> frames;
+  if (rte_pktmbuf_alloc_bulk(pool(), frames.data(), probes.size()) != 0) {
+    throw Error::failed("the benchmark's packet buffers were not all given back");
+  }
+  for (size_t i = 0; i < probes.size(); ++i) {
+    rte_mbuf* frame = frames[i];
+    frame->pkt_len = frame->data_len =
+        write_probe(probes[i], probes[i].from, rte_pktmbuf_mtod(frame, uint8_t*));
+    frame->port = 0;  // the box's own frames have none
+    probe_of(frame) = &probes[i];
+    queues_[probes[i].from].arriving.push_back(frame);
+  }
+}
+
+bool Feeder::has_waiting() const {
+  return std::ranges::any_of(
+      queues_.values, [](const Queue& queue) { return queue.received < queue.arriving.size(); });
+}
+
+size_t Feeder::unload(Check check) {
+  size_t count = 0;
+  for (const Side side : kSides) {
+    Queue& queue = queues_[side];
+    for (rte_mbuf* frame : queue.sent) {
+      if (is_group(rte_pktmbuf_mtod(frame, const EthernetHeader*)->destination)) {
+        // The box announces itself by broadcast and multicast. Buffers must go back as zeros.
+        std::fill_n(rte_pktmbuf_mtod(frame, uint8_t*), frame->data_len, 0);
+        continue;
+      }
+      if (frame->port == RTE_MBUF_PORT_INVALID) {
+        throw Error::failed(
+            "the box refused one of the benchmark's packets, or asked for a gateway");
+      }
+      if (check == Check::bytes) verify(*probe_of(frame), side, frame);
+      ++count;
+    }
+    rte_pktmbuf_free_bulk(queue.sent.data(), queue.sent.size());
+    queue.sent.clear();
+    queue.arriving.clear();
+    queue.received = 0;
+  }
+  return count;
+}
+
+size_t Feeder::Queue::receive(std::span<rte_mbuf*> frames) {
+  const size_t count = std::min(frames.size(), arriving.size() - received);
+  std::copy_n(arriving.data() + received, count, frames.data());
+  received += count;
+  return count;
+}
+
+size_t Feeder::Queue::transmit(std::span<rte_mbuf*> frames) {
+  sent.insert(sent.end(), frames.begin(), frames.end());
+  return frames.size();
+}
+
+}  // namespace cuckoowall::bench

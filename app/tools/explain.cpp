@@ -1,0 +1,183 @@
+#include "pipeline/explain.h"
+
+#include <fmt/core.h>
+
+#include <algorithm>
+
+#include "app/support/rules.h"
+#include "app/tools/commands.h"
+#include "config/values.h"
+
+namespace cuckoowall {
+namespace {
+
+// The flow that the user asks about.
+struct Question {
+  Protocol protocol{};
+  Endpoint source;
+  Endpoint destination;
+
+  bool has_ports() const { return protocol == Protocol::tcp || protocol == Protocol::udp; }
+  std::string text_of(const Endpoint& end) const {
+    return has_ports() ? to_string(end) : to_string(end.address);
+  }
+};
+
+// An endpoint, or an address alone, which gets `port`.
+Endpoint parse_flow_end(std::string_view text, uint16_t port) {
+  if (text.starts_with('[') && text.ends_with(']')) {
+    return {parse_address(text.substr(1, text.size() - 2)), port};
+  }
+  const bool has_port = text.starts_with('[') || std::ranges::count(text, ':') == 1;
+  return has_port ? parse_endpoint(text) : Endpoint{parse_address(text), port};
+}
+
+Question parse_question(std::string_view protocol, std::string_view source,
+                        std::string_view destination) {
+  constexpr uint16_t kAnySourcePort = 49152;  // the first of the dynamic range (RFC 6335)
+  constexpr Protocol kExtensionHeaders[] = {Protocol::hop_by_hop, Protocol::routing,
+                                            Protocol::fragment, Protocol::destination_options};
+  Question question{parse_protocol_name(protocol), parse_flow_end(source, kAnySourcePort),
+                    parse_flow_end(destination, 0)};
+  const Family family = question.source.address.family();
+  if (family != question.destination.address.family()) {
+    throw ValueError("the source and the destination must both be IPv4, or both IPv6");
+  }
+  if (question.protocol == Protocol::icmp && family == Family::ipv6) {
+    question.protocol = Protocol::icmpv6;
+  } else if (question.protocol == Protocol::icmpv6 && family == Family::ipv4) {
+    throw ValueError(protocol, "needs IPv6 addresses; did you mean icmp?");
+  }
+  if (family == Family::ipv6 && std::ranges::count(kExtensionHeaders, question.protocol) != 0) {
+    throw ValueError(protocol, "is an extension header; give the protocol that follows it");
+  }
+  if (question.has_ports() && question.destination.port == 0) {
+    throw ValueError(destination,
+                     fmt::format("needs a port from 1 to 65535, as in {}",
+                                 to_string(Endpoint{question.destination.address, 443})));
+  }
+  return question;
+}
+
+// One flow needs no large tables, so rules that are meant for a bigger machine can be explained.
+std::shared_ptr<const Policy> small_policy(const Config& config) {
+  constexpr uint64_t kEnoughFlows = 64 << 10;
+  const auto small = std::make_shared<Config>(config);
+  small->system.max_flows = std::min(config.system.max_flows, kEnoughFlows);
+  small->system.max_flows_v6 = std::min(config.system.max_flows_v6, kEnoughFlows);
+  return std::make_shared<const Policy>(small, config.system.workers, Traffic::live);
+}
+
+// The public endpoint that leads to an inside one.
+std::optional<Endpoint> public_face(const Config& config, Protocol protocol, const Endpoint& host) {
+  for (const Forward& forward : config.forwards) {
+    if (forward.protocol == protocol && Address(forward.internal) == host.address &&
+        forward.internal_ports.contains(host.port)) {
+      const int port = forward.external_ports.first + host.port - forward.internal_ports.first;
+      return Endpoint{forward.external, static_cast<uint16_t>(port)};
+    }
+  }
+  for (const Static& entry : config.statics) {
+    if (Address(entry.internal) == host.address) return Endpoint{entry.external, host.port};
+  }
+  return std::nullopt;
+}
+
+std::string hint_for(const Question& question, DropReason reason, const Config& config) {
+  if (reason != DropReason::untranslated) return std::string(describe(reason).hint);
+  const std::string inside = question.text_of(question.destination);
+  const auto face = public_face(config, question.protocol, question.destination);
+  return "an inbound flow is sent to a public address; " +
+         (face ? fmt::format("to reach {}, ask about {}", inside, question.text_of(*face))
+               : fmt::format("no [forward] or [static] leads to {}", inside));
+}
+
+std::string verdict_text(const Question& question, const Explanation& answer) {
+  if (answer.verdict == Verdict::local) return "local: the box answers this itself";
+  if (answer.verdict == Verdict::forward) {
+    return fmt::format("forward to the {}{}", name(answer.egress),
+                       answer.egress == answer.from ? " again (hairpin)" : "");
+  }
+  if (!answer.rejected) return "drop";
+  return fmt::format("drop, and tell the sender with {}",
+                     question.protocol == Protocol::tcp ? "a reset" : "an ICMP error");
+}
+
+std::string rule_text(const Explanation& answer, const Policy& policy) {
+  if (answer.rule != kNoRule) {
+    return fmt::format("{} ({})", policy.rule_name(answer.rule), action_name(policy, answer.rule));
+  }
+  if (answer.verdict != Verdict::forward) return "none";
+  return fmt::format("none matches, and [firewall] {} = allow", direction_from(answer.from));
+}
+
+std::string translation_text(const Question& question, const Explanation& answer) {
+  const std::string source = question.text_of(answer.source);
+  const std::string destination = question.text_of(answer.destination);
+  const bool same = source == question.text_of(question.source) &&
+                    destination == question.text_of(question.destination);
+  return same ? "none" : fmt::format("{} -> {}", source, destination);
+}
+
+void print_answer(const Question& question, const Explanation& answer, const Policy& policy) {
+  const auto row = [](std::string_view label, const std::string& text) {
+    if (!text.empty()) fmt::print("{:<13}{}\n", label, text);
+  };
+  row("flow", fmt::format("{} {} -> {}, {}", to_string(question.protocol),
+                          question.text_of(question.source), question.text_of(question.destination),
+                          direction_from(answer.from)));
+  row("verdict", verdict_text(question, answer));
+  row("rule", rule_text(answer, policy));
+  if (answer.verdict == Verdict::forward) row("translation", translation_text(question, answer));
+  if (answer.verdict == Verdict::drop) {
+    row("reason", fmt::format("{}: {}", name(answer.reason), describe(answer.reason).meaning));
+    row("hint", hint_for(question, answer.reason, policy.config()));
+  }
+}
+
+class ExplainCommand final : public Command {
+ public:
+  const char* name() const override { return "explain"; }
+  const char* summary() const override {
+    return "Show the verdict, rule and translation that a new flow would get";
+  }
+
+  void declare(Arguments& arguments) override {
+    arguments.positional("RULES", rules_, "The rule file");
+    arguments.positional("PROTOCOL", protocol_,
+                         "tcp, udp, icmp (a ping), another name or a number");
+    arguments.positional("SOURCE", source_, "Who opens the flow: ADDRESS[:PORT]");
+    arguments.positional("DESTINATION", destination_,
+                         "As on the wire: public, if the flow is inbound");
+    arguments.footer(
+        "Examples:\n"
+        "  cuckoowall explain rules.ini tcp 10.0.0.5:40000 198.51.100.7:443\n"
+        "  cuckoowall explain rules.ini udp '[2001:db8::7]:5000' '[fd00::5]:53'\n"
+        "  cuckoowall explain rules.ini icmp 198.51.100.7 203.0.113.1");
+  }
+
+  void run(Verbosity /*verbosity*/) override {
+    Question question;
+    try {
+      question = parse_question(protocol_, source_, destination_);
+    } catch (const ValueError& error) {
+      throw Error::bad_input(error.what());
+    }
+    const auto policy = small_policy(*load_rules(rules_, Purpose::check).config);
+    print_answer(question,
+                 explain(policy, question.protocol, question.source, question.destination),
+                 *policy);
+  }
+
+ private:
+  std::string rules_;
+  std::string protocol_;
+  std::string source_;
+  std::string destination_;
+};
+
+}  // namespace
+
+std::unique_ptr<Command> make_explain_command() { return std::make_unique<ExplainCommand>(); }
+
+}  // namespace cuckoowall

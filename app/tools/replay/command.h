@@ -1,0 +1,11 @@
+#pragma once
+
+#include <memory>
+
+#include "app/support/command.h"
+
+namespace cuckoowall {
+
+std::unique_ptr<Command> make_replay_command();
+
+}  // namespace cuckoowall

@@ -1,0 +1,47 @@
+#pragma once
+
+#include <cstdint>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "app/tools/capture/reader.h"
+#include "app/tools/replay/frame.h"
+#include "app/tools/replay/output_file.h"
+
+namespace cuckoowall {
+
+// The captures of a replay, as one run of frames.
+class Inputs {
+ public:
+  // One capture, or the inside wire's and then the outside wire's. "-" is standard input.
+  explicit Inputs(const std::vector<std::string>& paths);
+
+  // Gives the earliest frame that waits, and the inside's where times are equal. With one
+  // capture, `frame.side` is left for the caller to work out. Returns false at the end.
+  bool read(InputFrame& frame);
+
+  uint64_t frames_read() const { return frames_; }
+
+  // From 0 to 1, if the size of every capture is known.
+  std::optional<double> share_read() const;
+
+  std::vector<NamedFile> files() const;
+  std::vector<std::string> warnings() const;
+
+ private:
+  struct Source {
+    NamedFile file;
+    std::optional<uint64_t> size;
+    CaptureReader reader;
+    CapturedFrame next;
+    bool has_next = false;
+  };
+
+  static Source open_source(const std::string& path);
+
+  std::vector<Source> sources_;
+  uint64_t frames_ = 0;
+};
+
+}  // namespace cuckoowall

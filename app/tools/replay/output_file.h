@@ -1,0 +1,73 @@
+#pragma once
+
+#include <sys/types.h>
+
+#include <cstdint>
+#include <filesystem>
+#include <optional>
+#include <string>
+
+#include "app/support/error.h"
+#include "app/support/file.h"
+#include "core/net/bytes.h"
+
+namespace cuckoowall {
+
+// A file, known by what it is on disk as well as by one of its names.
+struct NamedFile {
+  std::string name;
+  dev_t device = 0;
+  ino_t inode = 0;
+
+  static std::optional<NamedFile> at(const std::filesystem::path& path);  // follows links
+  bool is(const NamedFile& other) const { return device == other.device && inode == other.inode; }
+};
+
+// A file that takes its name only when it is complete, and until then leaves alone whatever has
+// that name. Where the file system allows it is nameless meanwhile, so that it vanishes however
+// the process ends; elsewhere it is NAME.N.partial. A device or pipe at `path` is written directly.
+// Every failure throws an Error.
+class OutputFile {
+ public:
+  explicit OutputFile(std::filesystem::path path);
+  ~OutputFile();
+  OutputFile(const OutputFile&) = delete;
+  OutputFile& operator=(const OutputFile&) = delete;
+
+  // Append to this. Each call may first write out what it holds.
+  std::string& buffer() {
+    if (buffer_.size() >= kBufferSize) flush();
+    return buffer_;
+  }
+
+  // For a file that serves as scratch space. The bytes must have been appended in one go.
+  void overwrite(uint64_t offset, ConstBytes bytes);
+  void read(uint64_t offset, Bytes bytes);
+
+  // Ending is two steps, so that several files can all be safe before any of them shows.
+  void complete();
+  void publish();
+
+  // Removes the earlier file that `publish` would replace.
+  void remove_predecessor() const;
+
+ private:
+  static constexpr size_t kBufferSize = 128 << 10;
+
+  template <class Create>
+  bool take_partial_name(Create create);
+  void flush();
+  [[noreturn]] void fail() const;
+
+  std::filesystem::path path_;
+  std::filesystem::path partial_;  // its name until it is published, once it has one
+  bool direct_ = false;
+  File file_;
+  std::string buffer_;
+  uint64_t written_ = 0;
+};
+
+// For an output that cannot be started. That is a bad argument, unless the disk is full.
+Error unwritable(const std::string& what, int error_number);
+
+}  // namespace cuckoowall

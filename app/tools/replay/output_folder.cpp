@@ -1,0 +1,87 @@
+#include "app/tools/replay/output_folder.h"
+
+#include <fmt/core.h>
+
+#include <iterator>
+
+#include "app/daemon/log/json.h"
+#include "app/tools/capture/writer.h"
+
+namespace cuckoowall {
+namespace {
+
+std::filesystem::path made_folder(const std::filesystem::path& folder) {
+  std::error_code error;
+  std::filesystem::create_directories(folder, error);
+  if (error) throw unwritable("cannot make the folder " + folder.string(), error.value());
+  return folder;
+}
+
+std::filesystem::path unless_input(std::filesystem::path path, std::span<const NamedFile> inputs) {
+  const std::optional<NamedFile> existing = NamedFile::at(path);
+  for (const NamedFile& input : inputs) {
+    if (!existing || !existing->is(input)) continue;
+    throw Error::bad_input(
+        fmt::format("the output {} would overwrite an input, {}; give -o another folder",
+                    path.string(), input.name));
+  }
+  return path;
+}
+
+}  // namespace
+
+OutputFolder::OutputFolder(const std::filesystem::path& folder, std::span<const NamedFile> inputs,
+                           const Policy& policy)
+    : policy_(policy),
+      folder_(made_folder(folder)),
+      to_inside_(unless_input(folder_ / "to-inside.pcap", inputs)),
+      to_outside_(unless_input(folder_ / "to-outside.pcap", inputs)),
+      dropped_(unless_input(folder_ / "dropped.pcapng", inputs)),
+      verdicts_(unless_input(folder_ / "verdicts.csv", inputs)),
+      events_(unless_input(folder_ / "events.jsonl", inputs)),
+      summary_(unless_input(folder_ / "summary.json", inputs)),
+      verdict_log_(folder_ / "verdicts.scratch") {
+  append_pcapng_header(dropped_.buffer());
+  for (const Side side : kSides) {
+    append_pcap_header(sent_to(side).buffer());
+    append_pcapng_interface(dropped_.buffer(), name(side));
+  }
+}
+
+void OutputFolder::decided(const InputFrame& frame, const Packet& packet) {
+  verdict_log_.record(frame, packet);
+  if (packet.verdict == Verdict::forward) {
+    append_pcap_record(sent_to(packet.egress).buffer(), frame.captured.time, packet.bytes(),
+                       frame.captured.wire_length);
+  } else if (packet.verdict == Verdict::drop) {
+    write_dropped(frame, packet);
+  }
+}
+
+void OutputFolder::write_dropped(const InputFrame& frame, const Packet& packet) {
+  const DropReasonInfo reason = describe(packet.reason);
+  comment_.clear();
+  fmt::format_to(std::back_inserter(comment_), "frame {} from {}: {} ({})", frame.number,
+                 name(frame.side), reason.name, reason.meaning);
+  if (packet.rule != kNoRule) comment_.append("; rule ").append(policy_.rule_name(packet.rule));
+  append_pcapng_packet(dropped_.buffer(), static_cast<uint32_t>(frame.side), frame.captured,
+                       comment_);
+}
+
+void OutputFolder::replied(const InputFrame& cause, const Reply& reply) {
+  append_pcap_record(sent_to(reply.egress).buffer(), cause.captured.time, reply.bytes(),
+                     reply.length);
+}
+
+void OutputFolder::logged(const Event& event) { events_.buffer() += to_json_line(event); }
+
+void OutputFolder::publish(std::string_view summary_json) {
+  verdict_log_.write_csv(policy_, verdicts_);
+  summary_.buffer() += summary_json;
+  const auto files = {&to_inside_, &to_outside_, &dropped_, &verdicts_, &events_, &summary_};
+  for (OutputFile* file : files) file->complete();
+  summary_.remove_predecessor();
+  for (OutputFile* file : files) file->publish();
+}
+
+}  // namespace cuckoowall

@@ -1,0 +1,91 @@
+#include "app/tools/replay/replayer.h"
+
+namespace cuckoowall {
+namespace {
+
+constexpr uint32_t kFramesPerBatch = 128;
+
+uint32_t max_undecided_frames(const Policy& policy) {
+  return kFramesPerBatch + kBurstSize + policy.steering().workers() * Pipeline::kMaxHeld;
+}
+
+}  // namespace
+
+Replayer::Replayer(Eal& eal, const std::shared_ptr<const Policy>& policy, uint64_t seed,
+                   std::vector<ReplayObserver*> observers)
+    : observers_(std::move(observers)),
+      port_(eal, max_undecided_frames(*policy)),
+      cluster_(policy, {.seed = seed, .events = this}) {}
+
+uint32_t Replayer::megabytes_needed(const Policy& policy) {
+  return PcapPort::megabytes_needed(max_undecided_frames(policy));
+}
+
+bool Replayer::advance(Inputs& inputs) {
+  batch_.clear();
+  while (batch_.size() < kFramesPerBatch) {
+    Transit& transit = spare_transit();
+    if (!inputs.read(transit.input)) break;
+    port_.send(transit.input.captured.bytes, transit.received);
+    batch_.push_back(&transit);
+  }
+  port_.flush();
+  for (Transit* transit : batch_) enqueue(*transit);
+  if (batch_.size() == kFramesPerBatch) return true;
+  process_burst();
+  cluster_.finish(*this);
+  return false;
+}
+
+Replayer::Transit& Replayer::spare_transit() {
+  if (spares_.empty()) return transits_.emplace_back();
+  Transit& transit = *spares_.back();
+  spares_.pop_back();
+  return transit;
+}
+
+// Where a burst ends depends only on the frames so far, not on how they came through the port.
+void Replayer::enqueue(Transit& transit) {
+  InputFrame& frame = transit.input;
+  const Time time = std::chrono::floor<Time::duration>(frame.captured.time);
+  if (time > now_) {
+    process_burst();
+    now_ = time;
+  }
+
+  const Bytes bytes = transit.received.bytes();
+  Packet& packet = burst_.emplace_back(Packet{.data = bytes.data(),
+                                              .handle = &transit,
+                                              .length = static_cast<uint32_t>(bytes.size()),
+                                              .wire_length = frame.captured.wire_length});
+  const Policy& policy = cluster_.policy();
+  if (policy.traffic() == Traffic::inside_capture) {
+    frame.side = side_in_capture(packet, policy.config());
+  }
+  packet.side = frame.side;
+  if (burst_.size() == kBurstSize) process_burst();
+}
+
+void Replayer::process_burst() {
+  if (burst_.empty()) return;
+  cluster_.process(burst_, now_, *this);
+  burst_.clear();
+}
+
+void Replayer::decided(const Packet& packet) {
+  auto* transit = static_cast<Transit*>(packet.handle);
+  for (ReplayObserver* observer : observers_) observer->decided(transit->input, packet);
+  transit->received = {};
+  spares_.push_back(transit);
+}
+
+void Replayer::replied(const Reply& reply) {
+  const InputFrame& cause = static_cast<const Transit*>(reply.cause)->input;
+  for (ReplayObserver* observer : observers_) observer->replied(cause, reply);
+}
+
+void Replayer::record(const Event& event) {
+  for (ReplayObserver* observer : observers_) observer->logged(event);
+}
+
+}  // namespace cuckoowall

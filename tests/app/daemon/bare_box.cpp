@@ -1,0 +1,84 @@
+#include "tests/app/daemon/bare_box.h"
+
+#include <fmt/core.h>
+
+#include "app/daemon/control/flow_scan.h"
+#include "app/support/rules.h"
+
+namespace cuckoowall::test {
+
+BareBox::BareBox(std::string_view rules, uint32_t workers) : count_(workers) {
+  write_rules(rules);
+  const auto policy = std::make_shared<Policy>(load_rules(rules_path(), Purpose::run).config,
+                                               workers, Traffic::live);
+  for (uint32_t worker = 0; worker < workers; ++worker) {
+    pipelines_.emplace_back(
+        policy, PipelineSetup{.worker = worker, .seed = 1, .events = &log_.sink(worker)});
+    pipelines_.back().process({}, now());
+  }
+}
+
+void BareBox::write_rules(std::string_view rules) const {
+  put_file(rules_path(), fmt::format("[system]\nworkers = {}\nmax_flows = 64K\nmax_flows_v6 = 1K\n"
+                                     "[inside]\ndevice = tap:in\nnetworks = 10.0.0.0/8, fd00::/8\n"
+                                     "[outside]\ndevice = tap:out\n"
+                                     "[log]\nfile = {}\n{}\n",
+                                     count_, log_path().native(), rules));
+}
+
+std::string BareBox::closed_log() {
+  log_.close();
+  return contents_of(log_path());
+}
+
+std::optional<Frame> BareBox::send(Side from, Frame frame) {
+  const std::scoped_lock lock(mutex_);
+  Packet packet{.data = frame.bytes().data(),
+                .length = frame.wire_length(),
+                .wire_length = frame.wire_length(),
+                .side = from};
+  do {
+    const uint8_t worker = packet.owner;
+    if (hooks_[worker] != nullptr) {
+      hooks_[worker]->process(pipelines_[worker], {&packet, 1}, now());
+    } else {
+      pipelines_[worker].process({&packet, 1}, now());
+    }
+  } while (packet.verdict == Verdict::hand_off);
+  return packet.verdict == Verdict::forward ? std::optional(frame) : std::nullopt;
+}
+
+bool BareBox::is_hooked() {
+  const std::scoped_lock lock(mutex_);
+  return std::ranges::count(hooks_, nullptr) != count_;
+}
+
+std::vector<FlowInfo> BareBox::flows() {
+  std::vector<FlowInfo> all;
+  list_flows(*this, FlowFilter(), [&](std::span<const FlowInfo> some, const Policy&) {
+    all.insert(all.end(), some.begin(), some.end());
+  });
+  return all;
+}
+
+PortStats BareBox::port_stats(Side side) {
+  return {.device = policy()->config().sides[side].device, .link_up = true, .rx_packets = 1234};
+}
+
+void BareBox::call(uint32_t worker, const std::function<void(const JobContext&)>& job) {
+  const std::scoped_lock lock(mutex_);
+  job({pipelines_[worker], {}, [&](BurstHook* hook) { hooks_[worker] = hook; }});
+  pipelines_[worker].process({}, now());
+}
+
+std::shared_ptr<const Policy> BareBox::policy() const {
+  const std::scoped_lock lock(mutex_);
+  return pipelines_.front().policy();
+}
+
+void BareBox::reload(const std::shared_ptr<const Policy>& policy) {
+  const std::scoped_lock lock(mutex_);
+  for (Pipeline& pipeline : pipelines_) pipeline.apply(*pipeline.prepare(policy));
+}
+
+}  // namespace cuckoowall::test

@@ -1,0 +1,55 @@
+#pragma once
+
+// A daemon without DPDK: bare pipelines, a log, and a rule file in a temporary folder.
+
+#include <mutex>
+
+#include "app/daemon/control/workers.h"
+#include "app/daemon/log/event_log.h"
+#include "tests/app/daemon/expectations.h"
+#include "tests/support/frame.h"
+#include "tests/support/temporary_folder.h"
+
+namespace cuckoowall::test {
+
+// Each job is followed by an empty burst, as on a worker without traffic.
+class BareBox final : public Workers {
+ public:
+  // `rules` follow a bridge from 10.0.0.0/8 and fd00::/8.
+  explicit BareBox(std::string_view rules, uint32_t workers = 2);
+
+  std::filesystem::path rules_path() const { return folder_ / "rules.ini"; }
+  std::filesystem::path log_path() const { return folder_ / "events.jsonl"; }
+  void write_rules(std::string_view rules) const;
+
+  EventLog& log() { return log_; }
+  std::string closed_log();
+
+  // The frame as it left, if it was forwarded.
+  std::optional<Frame> send(Side from, Frame frame);
+  std::optional<Frame> outbound(const Frame& frame) { return send(Side::inside, frame); }
+  std::optional<Frame> inbound(const Frame& frame) { return send(Side::outside, frame); }
+
+  void pass_time(std::chrono::milliseconds time) { now_ = now() + time; }
+  bool is_hooked();
+  std::vector<FlowInfo> flows();
+
+  uint32_t count() const override { return count_; }
+  uint32_t cpu_of(uint32_t worker) const override { return 10 + worker; }
+  Time now() const override { return now_; }
+  PortStats port_stats(Side side) override;
+  void call(uint32_t worker, const std::function<void(const JobContext&)>& job) override;
+  std::shared_ptr<const Policy> policy() const override;
+  void reload(const std::shared_ptr<const Policy>& policy) override;
+
+ private:
+  TemporaryFolder folder_;
+  uint32_t count_;
+  std::atomic<Time> now_{Time(std::chrono::seconds(1'700'000'000))};
+  EventLog log_{count_, {.file = log_path()}};
+  mutable std::mutex mutex_;
+  std::vector<Pipeline> pipelines_;
+  std::vector<BurstHook*> hooks_{count_, nullptr};
+};
+
+}  // namespace cuckoowall::test

@@ -1,0 +1,231 @@
+#include "app/daemon/log/event_log.h"
+
+#include <fcntl.h>
+#include <netinet/in.h>
+#include <poll.h>
+#include <sys/stat.h>
+
+#include "app/daemon/log/event_ring.h"
+#include "app/daemon/log/ipfix.h"
+#include "app/daemon/log/json.h"
+#include "app/daemon/log/line_log.h"
+#include "app/support/socket.h"
+#include "tests/app/daemon/expectations.h"
+#include "tests/support/temporary_folder.h"
+
+namespace cuckoowall {
+namespace {
+
+using ::testing::AllOf;
+using ::testing::EndsWith;
+using ::testing::StartsWith;
+
+Event mapping_event(uint16_t port, EventKind kind = EventKind::mapping_start) {
+  return {.time = Time(std::chrono::milliseconds(0x18b'cfe5687b)),
+          .kind = kind,
+          .protocol = Protocol::udp,
+          .inside = {Ipv4::of(0x0a000005), 5000},
+          .external = {Ipv4::of(0xcb007108), port}};
+}
+
+std::string next_read(const File& file) {
+  std::string bytes(1 << 20, '\0');
+  EXPECT_TRUE(poll_until(file, POLLIN, patience()));
+  bytes.resize(std::max<ssize_t>(0, read(file.descriptor(), bytes.data(), bytes.size())));
+  return bytes;
+}
+
+class EventLogTest : public ::testing::Test {
+ protected:
+  static constexpr uint64_t kFlood = 40'000;  // more than a queue, or a backlog and a pipe, holds
+
+  static void flood(EventLog& log) {
+    for (uint64_t i = 0; i < kFlood; ++i) {
+      log.wait_for_room(0);
+      log.sink(0).record(mapping_event(i));
+    }
+  }
+
+  TemporaryFolder folder_;
+  std::filesystem::path path_ = folder_ / "events.jsonl";
+  LossCounter lost_ = 0;
+};
+
+TEST_F(EventLogTest, AppendsEveryWorkersEvents) {
+  put_file(path_, "earlier\n");
+  EventLog log(2, {.file = path_});
+  log.sink(0).record(mapping_event(1));
+  log.sink(1).record(mapping_event(2));
+  log.close();
+  const std::string one = to_json_line(mapping_event(1));
+  const std::string two = to_json_line(mapping_event(2));
+  EXPECT_THAT(contents_of(path_),
+              ::testing::AnyOf("earlier\n" + one + two, "earlier\n" + two + one));
+}
+
+TEST_F(EventLogTest, LosesNothingOfASenderThatWaitsForRoom) {
+  EventLog log(1, {.file = path_});
+  flood(log);
+  log.close();
+  EXPECT_EQ(std::ranges::count(contents_of(path_), '\n'), kFlood);
+  EXPECT_EQ(log.counts().lost(), 0);
+}
+
+TEST_F(EventLogTest, StartsANewFileWhenReopened) {
+  EventLog log(1, {.file = path_});
+  log.sink(0).record(mapping_event(1));
+  ASSERT_TRUE(eventually([&] { return file_size(path_) != 0; }));
+  rename(path_, folder_ / "rotated");
+  log.reopen({.file = path_});
+  log.sink(0).record(mapping_event(2));
+  log.close();
+  EXPECT_EQ(contents_of(folder_ / "rotated"), to_json_line(mapping_event(1)));
+  EXPECT_EQ(contents_of(path_), to_json_line(mapping_event(2)));
+}
+
+TEST_F(EventLogTest, KeepsTheOldFileIfTheNewOneCannotBeOpened) {
+  EventLog log(1, {.file = path_});
+  EXPECT_THAT([&] { log.reopen({.file = folder_ / "."}); }, fails_saying("Is a directory"));
+  log.sink(0).record(mapping_event(1));
+  log.close();
+  EXPECT_EQ(contents_of(path_), to_json_line(mapping_event(1)));
+}
+
+TEST_F(EventLogTest, AccountsForEveryEventThatAnUnreadFifoLoses) {
+  ASSERT_EQ(mkfifo(path_.c_str(), 0600), 0);
+  EventLog log(1, {.file = path_});
+  const File reader(open(path_.c_str(), O_RDONLY | O_NONBLOCK));
+  flood(log);
+  log.close();
+  const std::string delivered = next_read(reader);
+  EXPECT_THAT(delivered, EndsWith("}\n"));
+  EXPECT_EQ(log.counts().total, kFlood);
+  EXPECT_EQ(log.counts().lost_by_log + std::ranges::count(delivered, '\n'), kFlood);
+}
+
+TEST_F(EventLogTest, CountsWhatAFullDiskLoses) {
+  EventLog log(1, {.file = "/dev/full"});
+  log.sink(0).record(mapping_event(1));
+  log.close();
+  EXPECT_EQ(log.counts().lost_by_log, 1);
+}
+
+// The thread hangs as it would on a dead disk: in its complaint, on the lock of standard error.
+TEST_F(EventLogTest, ClosesThoughItsThreadHangs) {
+  EventLog log(1, {.file = "/dev/full"});
+  flockfile(stderr);
+  for (size_t i = 0; i < EventRing::kCapacity; ++i) log.sink(0).record(mapping_event(i));
+  log.close();
+  const EventCounts counts = log.counts();
+  funlockfile(stderr);
+  EXPECT_GT(counts.lost_in_queue, 0);
+  EXPECT_TRUE(eventually([&] { return log.counts().lost_by_log != 0; })) << "it finishes later";
+}
+
+TEST_F(EventLogTest, AQueueIsCongestedOnlyWhileWaitingCanHelp) {
+  EventRing ring;
+  ring.set_intake(EventRing::Intake::queue);
+  for (size_t i = 0; i < EventRing::kCapacity / 2; ++i) ring.record({});
+  EXPECT_FALSE(ring.is_congested());
+  ring.record({});
+  ring.record({});
+  EXPECT_TRUE(ring.is_congested());
+  ring.give_up_waiting();
+  EXPECT_FALSE(ring.is_congested());
+  std::vector<Event> events;
+  ring.take(events, 1);
+  EXPECT_TRUE(ring.is_congested());
+}
+
+TEST_F(EventLogTest, QueuesNothingWithoutAnOutput) {
+  EventLog log(1, {});
+  log.sink(0).record(mapping_event(1));
+  EXPECT_EQ(log.counts().total, 0);
+}
+
+TEST_F(EventLogTest, AFullQueueLosesTheNewestAndThenRecovers) {
+  EventRing ring;
+  ring.set_intake(EventRing::Intake::queue);
+  for (size_t i = 0; i < EventRing::kCapacity + 3; ++i) ring.record(mapping_event(i));
+  std::vector<Event> events;
+  ring.take(events, 1);
+  ring.record(mapping_event(7));
+  ring.take(events, EventRing::kCapacity);
+  EXPECT_EQ(ring.lost(), 3);
+  ASSERT_EQ(events.size(), EventRing::kCapacity + 1);
+  EXPECT_EQ(events.front().external.port, 0);
+  EXPECT_EQ(events.back().external.port, 7);
+}
+
+TEST_F(EventLogTest, ReachesASyslogDaemonThatStartsLateAndRestarts) {
+  const SocketAddress address(folder_ / "log");
+  const auto syslog = open_syslog(folder_ / "log", lost_);
+  for (const uint16_t port : {1, 2}) {
+    syslog->add(mapping_event(port));
+    EXPECT_FALSE(syslog->flush());
+    const File daemon = address.open(SOCK_DGRAM);
+    ASSERT_TRUE(address.bind(daemon));
+    EXPECT_TRUE(syslog->flush());
+    EXPECT_THAT(
+        next_read(daemon) + '\n',
+        AllOf(StartsWith("<30>cuckoowall["), EndsWith("]: " + to_json_line(mapping_event(port)))));
+    remove(folder_ / "log");
+  }
+}
+
+class Ipfix : public ::testing::Test {
+ protected:
+  Ipfix() {
+    Endpoint endpoint{Ipv4::of(INADDR_LOOPBACK)};
+    collector_ = SocketAddress(endpoint).open(SOCK_DGRAM);
+    EXPECT_TRUE(SocketAddress(endpoint).bind(collector_));
+    sockaddr_in bound{};
+    socklen_t size = sizeof bound;
+    getsockname(collector_.descriptor(), reinterpret_cast<sockaddr*>(&bound), &size);
+    endpoint.port = ntohs(bound.sin_port);
+    exporter_ = open_ipfix(endpoint, lost_);
+  }
+
+  static std::string in_hex(std::string_view bytes) {
+    std::string hex;
+    for (const uint8_t byte : bytes)
+      hex += {"0123456789abcdef"[byte / 16], "0123456789abcdef"[byte % 16]};
+    return hex;
+  }
+
+  File collector_;
+  LossCounter lost_ = 0;
+  std::unique_ptr<EventOutput> exporter_;
+};
+
+TEST_F(Ipfix, SendsMappingsWithTheirTemplate) {
+  exporter_->add(mapping_event(6000));
+  exporter_->add(mapping_event(1, EventKind::rule_match));
+  exporter_->add(mapping_event(6000, EventKind::mapping_end));
+  exporter_->flush();
+  EXPECT_EQ(in_hex(next_read(collector_).erase(4, 4)),  // but for the export time
+            "000a00640000000000000001"
+            "0002002401000007"
+            "0143000800e6000100040001000800040007000200e1000400e30002"
+            "01000030"
+            "0000018bcfe5687b08110a0000051388cb0071081770"
+            "0000018bcfe5687b09110a0000051388cb0071081770");
+}
+
+TEST_F(Ipfix, NumbersMessagesByTheRecordsBeforeThem) {
+  for (uint16_t port = 0; port < 110; ++port) exporter_->add(mapping_event(port));
+  exporter_->flush();
+  for (const uint32_t sequence : {0, 53, 106}) {
+    EXPECT_EQ(load<Be32>(&next_read(collector_).at(8)).value(), sequence);
+  }
+}
+
+TEST_F(Ipfix, CountsWhatAStoppedCollectorRefuses) {
+  collector_ = File();
+  exporter_->add(mapping_event(1));
+  exporter_->add(mapping_event(2));
+  EXPECT_TRUE(eventually([&] { return exporter_->flush() && lost_ == 2; }));
+}
+
+}  // namespace
+}  // namespace cuckoowall

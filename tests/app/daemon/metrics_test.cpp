@@ -1,0 +1,72 @@
+#include "app/daemon/metrics.h"
+
+#include <sys/socket.h>
+
+#include "tests/app/daemon/expectations.h"
+#include "tests/support/temporary_folder.h"
+
+namespace cuckoowall {
+namespace {
+
+using ::testing::EndsWith;
+using ::testing::HasSubstr;
+using ::testing::StartsWith;
+
+Snapshot example_snapshot() {
+  Snapshot snapshot{.workers = {{}, {}}, .rules = {{"a \"b\" \\ {c}", "rule", 7}}};
+  snapshot.ports[Side::outside].rx_bytes = 9'007'199'254'740'991;
+  snapshot.workers[0].counters[DropReason::table_full] = 2;
+  snapshot.workers[1].counters[DropReason::table_full] = 3;
+  snapshot.workers[1].usage.flows_v4 = 42;
+  return snapshot;
+}
+
+std::string response_to(std::string_view request) {
+  std::array<int, 2> ends{};
+  EXPECT_EQ(socketpair(AF_UNIX, SOCK_STREAM, 0, ends.data()), 0);
+  Connection client{File(ends[0])};
+  client.write(request);
+  shutdown(ends[0], SHUT_WR);
+  {
+    Connection server{File(ends[1])};
+    serve_metrics(server, example_snapshot);
+  }
+  std::string response;
+  while (const auto line = client.read_line(SIZE_MAX, patience())) response += *line + '\n';
+  return response;
+}
+
+TEST(Metrics, LabelsEachFigureAndKeepsItExact) {
+  const std::string page = to_metrics(example_snapshot());
+  EXPECT_THAT(page, HasSubstr("\ncuckoowall_flows_v4{worker=\"1\"} 42\n"));
+  EXPECT_THAT(page, HasSubstr("\ncuckoowall_drops_total{reason=\"table_full\"} 5\n"));
+  EXPECT_THAT(page, HasSubstr("_port_rx_bytes_total{side=\"outside\"} 9007199254740991\n"));
+}
+
+TEST(Metrics, KeepsARuleNameAsText) {
+  EXPECT_THAT(to_metrics(example_snapshot()),
+              HasSubstr(R"(cuckoowall_rule_hits_total{section="rule",name="a \"b\" \\ {c}"} 7)"));
+}
+
+TEST(Metrics, AreAllInTheManual) {
+  const std::string manual = contents_of(CUCKOOWALL_SOURCE_DIR "/docs/monitoring.md");
+  std::istringstream page(to_metrics(example_snapshot()));
+  constexpr std::string_view kType = "# TYPE cuckoowall_";
+  for (std::string line; std::getline(page, line);) {
+    if (!line.starts_with(kType)) continue;
+    const std::string name = line.substr(kType.size(), line.rfind(' ') - kType.size());
+    EXPECT_TRUE(manual.find('`' + name + '`') != std::string::npos) << name;
+  }
+}
+
+TEST(Metrics, AreServedAtOnePathOnly) {
+  EXPECT_THAT(response_to("GET /metrics?x=1 HTTP/1.1\r\nHost: box\r\n\r\n"),
+              EndsWith("\r\n\r\n" + to_metrics(example_snapshot())));
+  EXPECT_THAT(response_to("HEAD /metrics HTTP/1.0\n\n"), EndsWith("close\r\n\r\n"));
+  EXPECT_THAT(response_to("GET /other HTTP/1.1\r\n\r\n"), StartsWith("HTTP/1.1 404"));
+  EXPECT_THAT(response_to("POST /metrics HTTP/1.1\r\n\r\n"), StartsWith("HTTP/1.1 405"));
+  EXPECT_EQ(response_to("GET /metrics HTTP/1.1\r\nHost: never ends"), "");
+}
+
+}  // namespace
+}  // namespace cuckoowall

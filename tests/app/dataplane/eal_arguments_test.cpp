@@ -1,0 +1,51 @@
+#include "app/dataplane/eal_arguments.h"
+
+#include <gmock/gmock.h>
+
+#include "tests/app/dataplane/ports/failure.h"
+
+namespace cuckoowall {
+namespace {
+
+using testing::Contains;
+using testing::ElementsAre;
+using testing::HasSubstr;
+
+constexpr uint64_t kMegabyte = 1 << 20;
+
+EalNeeds tap_needs(uint64_t huge_megabytes) {
+  return {{"--vdev=net_tap0"}, false, 99 * kMegabyte, huge_megabytes * kMegabyte, "--lcores=0@(0)"};
+}
+
+EalNeeds nic_needs(uint64_t huge_megabytes) {
+  return {{"--allow=3b:00.0"}, true, 99 * kMegabyte, huge_megabytes * kMegabyte, "--lcores=0@(0)"};
+}
+
+TEST(EalArguments, VirtualDevicesDoWithoutHugePages) {
+  EXPECT_THAT(eal_arguments(tap_needs(98), {}),
+              ElementsAre("--no-huge", "--no-shconf", "-m100", "--lcores=0@(0)", "--no-telemetry",
+                          "--no-pci", "--vdev=net_tap0"));
+}
+
+TEST(EalArguments, HugePagesAreUsedWhereThereAreEnough) {
+  EXPECT_THAT(eal_arguments(tap_needs(99), {}), Contains("--in-memory"));
+  EXPECT_THAT(eal_arguments(nic_needs(99), {}),
+              ElementsAre("--in-memory", "--lcores=0@(0)", "--no-telemetry", "--allow=3b:00.0"));
+}
+
+TEST(EalArguments, ANicWithoutHugePagesIsToldHowToGetThem) {
+  EXPECT_THAT(failure_of([] { eal_arguments(nic_needs(0), {}); }),
+              HasSubstr("dpdk-hugepages.py --pagesize 2M --setup 1G"));
+}
+
+TEST(EalArguments, WhatTheUserHasDecidedIsLeftAlone) {
+  EXPECT_THAT(eal_arguments(nic_needs(0), {"--huge-dir=/mnt/1g", "-l2-3", "--telemetry"}),
+              ElementsAre("--allow=3b:00.0", "--huge-dir=/mnt/1g", "-l2-3", "--telemetry"));
+  // DPDK refuses --in-memory beside --no-huge.
+  EXPECT_THAT(eal_arguments(tap_needs(500), {"--no-huge"}), Contains("--in-memory").Times(0));
+  EXPECT_THAT(eal_arguments(tap_needs(0), {"-m", "512"}), Contains("-m100").Times(0));
+  EXPECT_THAT(eal_arguments(tap_needs(0), {"-a", "3b:00.0"}), Contains("--no-pci").Times(0));
+}
+
+}  // namespace
+}  // namespace cuckoowall

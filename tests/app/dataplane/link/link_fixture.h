@@ -1,0 +1,108 @@
+#pragma once
+
+#include <gmock/gmock.h>
+
+#include <deque>
+#include <memory>
+#include <string>
+#include <utility>
+#include <vector>
+
+#include "app/dataplane/link/arp.h"
+#include "app/dataplane/link/router.h"
+#include "config/load.h"
+#include "tests/support/frame.h"
+
+namespace cuckoowall::test {
+
+inline constexpr Mac kOutsideMac{2, 0, 0, 0, 0, 3};  // the inside's is kReceiverMac
+inline constexpr Mac kPeerMac{2, 0, 0, 0, 0, 9};
+
+inline Address address(std::string_view text) { return Address::parse(text).value(); }
+
+inline const EthernetHeader& ethernet_of(const Frame& frame) {
+  return header_at<EthernetHeader>(frame.bytes().data());
+}
+
+inline Frame sent_to(const Mac& mac, Frame frame) {
+  header_at<EthernetHeader>(frame.bytes().data()).destination = mac;
+  return frame;
+}
+
+inline ArpPacket arp_in(const Frame& frame) { return header_at<ArpPacket>(frame.view().network); }
+
+inline Frame arp_reply(std::string_view sender, std::string_view target, const Mac& mac) {
+  Frame frame = arp_request(sender, target);
+  auto& arp = header_at<ArpPacket>(frame.view().network);
+  arp.operation = kArpReply;
+  arp.sender_mac = mac;
+  return frame;
+}
+
+// A Router, and a record of all that it does.
+class LinkTest : public testing::Test, protected LinkOutput {
+ protected:
+  // `outside` adds settings to that section, and may go on with further ones.
+  static LinkPlan plan_with(const std::string& outside) {
+    const Loaded loaded = parse_config(
+        "[inside]\naddress = 10.0.0.1/16, fd00::1/64\nnetworks = 10.0.0.0/8, fd00::/64\n"
+        "[outside]\naddress = 203.0.113.2/24, 2001:db8::2/64\n" +
+            outside,
+        "test.ini", Purpose::check);
+    if (!loaded.config) throw std::invalid_argument(loaded.errors.front());
+    return {*loaded.config, {{Attachment{kReceiverMac}, Attachment{kOutsideMac}}}};
+  }
+
+  LinkTest() { configure(""); }
+
+  void configure(const std::string& outside) {
+    plan_ = std::make_unique<LinkPlan>(plan_with(outside));
+    router_ = std::make_unique<Router>(*plan_, static_cast<LinkOutput&>(*this));
+    router_->tick(now_);
+  }
+
+  void wait(std::chrono::milliseconds pause) { router_->tick(now_ += pause); }
+
+  // The frame in a buffer that has headroom, and lasts.
+  Packet packet_of(const Frame& frame, Side side) {
+    std::vector<uint8_t>& buffer = buffers_.emplace_back(sizeof(VlanTag) + frame.bytes().size());
+    std::ranges::copy(frame.bytes(), buffer.begin() + sizeof(VlanTag));
+    return {buffer.data() + sizeof(VlanTag), nullptr, static_cast<uint32_t>(frame.bytes().size()),
+            frame.wire_length(), side};
+  }
+
+  DropReason consume(Side side, const Frame& frame) {
+    Packet packet = packet_of(frame, side);
+    return router_->consume(packet);
+  }
+
+  // As a worker does after the verdict `forward`.
+  void route(Side egress, const Frame& frame) {
+    Packet packet = packet_of(frame, opposite(egress));
+    packet.egress = egress;
+    router_->try_route(packet) ? forward(packet) : router_->route(packet);
+  }
+
+  std::vector<Frame> take_sent() { return std::exchange(sent_, {}); }
+
+  DropReason send(Side, ConstBytes frame) override {
+    sent_.emplace_back(std::vector(frame.begin(), frame.end()));
+    return DropReason::none;
+  }
+  void forward(Packet& packet) override {
+    forwarded_.emplace_back(std::vector(packet.data, packet.data + packet.length));
+  }
+  void drop(Packet&, DropReason reason) override { dropped_.push_back(reason); }
+  void share(const Sighting& sighting) override { shared_.push_back(sighting); }
+
+  Time now_{std::chrono::seconds(1'700'000'000)};
+  std::unique_ptr<LinkPlan> plan_;
+  std::unique_ptr<Router> router_;
+  std::deque<std::vector<uint8_t>> buffers_;
+  std::vector<Frame> sent_;
+  std::vector<Frame> forwarded_;
+  std::vector<DropReason> dropped_;
+  std::vector<Sighting> shared_;
+};
+
+}  // namespace cuckoowall::test

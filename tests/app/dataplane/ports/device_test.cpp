@@ -1,0 +1,71 @@
+#include "app/dataplane/ports/device.h"
+
+#include <gmock/gmock.h>
+
+#include "tests/app/dataplane/ports/failure.h"
+
+namespace cuckoowall {
+namespace {
+
+using testing::HasSubstr;
+
+std::string argument_of(const std::string& text) {
+  return eal_argument_for(Device::parse(text, Side::outside), 2, 2048);
+}
+
+TEST(Device, BecomesEalArguments) {
+  EXPECT_THAT(argument_of("0000:3b:00.0"), "--allow=0000:3b:00.0");
+  EXPECT_THAT(argument_of("tap:wan"), "--vdev=net_tap_outside,iface=wan");
+  EXPECT_THAT(argument_of("af_xdp:eth1"), "--vdev=net_af_xdp_outside,iface=eth1,queue_count=2");
+  EXPECT_THAT(argument_of("af_packet:eth1"), HasSubstr("iface=eth1,framesz=2048,"));
+  EXPECT_THAT(argument_of("net_pcap0,rx_pcap=a"), "--vdev=net_pcap0,rx_pcap=a");
+}
+
+TEST(Device, HasTheNameThatDpdkWillGiveIt) {
+  EXPECT_EQ(Device::parse("3B:00.0,rxq_cqe_comp_en=0", Side::inside).name, "0000:3b:00.0");
+  EXPECT_EQ(Device::parse("net_pcap0,rx_pcap=a", Side::inside).name, "net_pcap0");
+}
+
+TEST(Device, RefusesWhatIsNoDevice) {
+  EXPECT_THAT(failure_of([] { argument_of("eth0"); }), HasSubstr("did you mean af_xdp:eth0?"));
+  for (const char* text :
+       {"tap:", "tap:a,remote=eth0", "af_xdp:sixteen-letters-x", "tun:a", "3b:00"}) {
+    EXPECT_THAT(failure_of([&] { argument_of(text); }), HasSubstr(text));
+  }
+}
+
+TEST(Device, EveryFrameFitsOneBuffer) {
+  const PerSide<Device> nics{
+      {Device::parse("3b:00.0", Side::inside), Device::parse("3b:00.1", Side::outside)}};
+  EXPECT_EQ(frame_room_for(nics, 1500), 2048);
+  for (uint32_t mtu = 68; mtu <= 9216; ++mtu) ASSERT_GE(frame_room_for(nics, mtu), mtu + 26);
+}
+
+TEST(Device, AnAfPacketBlockIsWholePagesEvenBesideAfXdp) {
+  const PerSide<Device> mixed{
+      {Device::parse("af_packet:a", Side::inside), Device::parse("af_xdp:b", Side::outside)}};
+  EXPECT_THAT(eal_argument_for(mixed[Side::inside], 1, frame_room_for(mixed, 1500)),
+              HasSubstr("framesz=3776,blocksz=241664,"));  // 64 frames, and 59 pages
+}
+
+TEST(Device, EachSideNeedsItsOwn) {
+  const auto objection_to = [](const std::string& inside, const std::string& outside) {
+    return failure_of([&] {
+      require_different(
+          {{Device::parse(inside, Side::inside), Device::parse(outside, Side::outside)}});
+    });
+  };
+  EXPECT_THAT(objection_to("af_xdp:a", "af_packet:a"), HasSubstr("both sides name the device a;"));
+  EXPECT_THAT(objection_to("3b:00.0", "0000:3b:00.0"), HasSubstr("the device 0000:3b:00.0;"));
+  EXPECT_EQ(objection_to("af_xdp:a", "af_xdp:b"), "");
+  EXPECT_EQ(objection_to("3b:00.0", "3b:00.1"), "");
+}
+
+TEST(Device, AfXdpCannotHaveJumboFrames) {
+  const PerSide<Device> mixed{
+      {Device::parse("tap:a", Side::inside), Device::parse("af_xdp:b", Side::outside)}};
+  EXPECT_THAT(failure_of([&] { frame_room_for(mixed, 9000); }), HasSubstr("must fit a page"));
+}
+
+}  // namespace
+}  // namespace cuckoowall

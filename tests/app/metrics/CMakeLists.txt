@@ -1,1 +1,0 @@
-cuckoowall_test(metrics_test SOURCES metrics_test.cpp USES metrics)
