@@ -76,7 +76,7 @@ struct Static {
 enum class Action : uint8_t { allow, drop, reject };
 
 struct FirewallConfig {
-  PerSide<Action> default_action{{Action::allow, Action::drop}};  // by the side that opens the flow
+  PerDirection<Action> default_action{{Action::allow, Action::drop}};
   bool tcp_midstream = false;
   std::optional<uint16_t> tcp_mss;
   std::optional<uint32_t> max_flows_per_host;
@@ -89,7 +89,7 @@ using AddressMatch = std::vector<std::shared_ptr<const AddressSet>>;
 // types only if they are ICMP or ICMPv6.
 struct Rule {
   std::string name;
-  Side from = Side::inside;
+  Direction direction = Direction::outbound;
   std::bitset<256> protocols;
   AddressMatch source;
   AddressMatch destination;

@@ -44,7 +44,7 @@ class RuleJudge {
   std::string flaw_of(const Rule& rule) {
     Families possible{true, true};
     for (const Side side : kSides) {
-      const bool is_source = side == rule.from;
+      const bool is_source = direction_from(side) == rule.direction;
       const Reach reach = reach_of(is_source ? rule.source : rule.destination);
       if (!reach[side].any()) return flaw_of_end(is_source ? "source" : "destination", side, reach);
       possible = possible & reach[side];
@@ -66,7 +66,8 @@ class RuleJudge {
 
  private:
   static std::string flaw_of_end(std::string_view key, Side side, const Reach& reach) {
-    if (!reach[opposite(side)].any()) return fmt::format("its {} is an empty set", key);
+    if (!(reach[Side::inside] | reach[Side::outside]).any())
+      return fmt::format("its {} is an empty set", key);
     if (side == Side::outside) {
       return fmt::format("its {} is all in [inside] networks; check the direction", key);
     }
@@ -108,15 +109,15 @@ void warn_of_dead_rules(const Draft& draft, Report& report) {
     return draft.rules[static_cast<size_t>(&rule - config.rules.data())].origin.line();
   };
   RuleJudge judge(config.networks);
-  PerSide<ShadowIndex> earlier{{ShadowIndex(config.networks), ShadowIndex(config.networks)}};
+  PerDirection<ShadowIndex> earlier{{ShadowIndex(config.networks), ShadowIndex(config.networks)}};
   for (const Rule& rule : config.rules) {
     std::string flaw = judge.flaw_of(rule);
-    if (const Rule* cover = flaw.empty() ? earlier[rule.from].find_cover(rule) : nullptr) {
+    if (const Rule* cover = flaw.empty() ? earlier[rule.direction].find_cover(rule) : nullptr) {
       flaw = fmt::format("[rule {}] on line {} takes all its flows first; move it above that one",
                          cover->name, line_of(*cover));
     }
     if (flaw.empty()) {
-      earlier[rule.from].add(rule);
+      earlier[rule.direction].add(rule);
     } else {
       report.warning(line_of(rule), fmt::format("[rule {}] can never match: {}", rule.name, flaw));
     }

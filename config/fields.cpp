@@ -15,7 +15,7 @@ namespace {
 // Each in the order of its enum.
 constexpr std::string_view kActions[] = {"allow", "drop", "reject"};
 constexpr std::string_view kFilterings[] = {"address-and-port", "address", "endpoint-independent"};
-constexpr std::string_view kDirections[] = {"outbound", "inbound"};
+constexpr std::string_view kDirectionNames[] = {"outbound", "inbound"};
 
 // ICMPv6 types below this one are errors, which never meet a rule. So a number names one family.
 constexpr size_t kFirstIcmpv6Query = 128;
@@ -66,8 +66,8 @@ Filtering parse_filtering(std::string_view text) {
   return static_cast<Filtering>(parse_choice(text, kFilterings, "a kind of filtering"));
 }
 
-Side parse_direction(std::string_view text) {
-  return static_cast<Side>(parse_choice(text, kDirections, "a direction"));
+Direction parse_direction(std::string_view text) {
+  return static_cast<Direction>(parse_choice(text, kDirectionNames, "a direction"));
 }
 
 std::string format_action(Action action) {

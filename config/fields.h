@@ -18,7 +18,7 @@ namespace cuckoowall {
 
 Action parse_action(std::string_view text);
 Filtering parse_filtering(std::string_view text);
-Side parse_direction(std::string_view text);
+Direction parse_direction(std::string_view text);
 std::string format_action(Action action);
 std::string format_filtering(Filtering filtering);
 

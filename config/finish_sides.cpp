@@ -83,7 +83,7 @@ void check_bridge(const Draft& draft, Report& report) {
     report.live_error(origin.line("address"),
                       fmt::format("only [{}] has an address; give [{}] one for a router, or "
                                   "neither for a bridge",
-                                  name(side), name(opposite(side))));
+                                  name(side), side == Side::inside ? "outside" : "inside"));
     if (report.purpose() != Purpose::replay) return;
   }
   for (const Origin& origin : draft.origins.sides.values) {

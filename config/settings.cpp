@@ -118,19 +118,19 @@ constexpr Setting kStatic[] = {
      [](View v) { return to_string(v.static_nat().internal); }},
 };
 
-template <Side kFrom>
+template <Direction kDirection>
 constexpr Setting default_action() {
-  return {direction_from(kFrom),
+  return {name(kDirection),
           "",
           word,
           0,
-          [](Draft& d, Text t) { d.config.firewall.default_action[kFrom] = parse_action(t); },
-          [](View v) { return format_action(v.config.firewall.default_action[kFrom]); }};
+          [](Draft& d, Text t) { d.config.firewall.default_action[kDirection] = parse_action(t); },
+          [](View v) { return format_action(v.config.firewall.default_action[kDirection]); }};
 }
 
 constexpr Setting kFirewall[] = {
-    default_action<Side::inside>(),
-    default_action<Side::outside>(),
+    default_action<Direction::outbound>(),
+    default_action<Direction::inbound>(),
     {"tcp_midstream", "", word, 0,
      [](Draft& d, Text t) { d.config.firewall.tcp_midstream = parse_yes_no(t); },
      [](View v) { return yes_no(v.config.firewall.tcp_midstream); }},
@@ -151,8 +151,8 @@ constexpr Setting kSet[] = {
 
 constexpr Setting kRule[] = {
     {"direction", "", word, required,
-     [](Draft& d, Text t) { d.rules.back().rule.from = parse_direction(t); },
-     [](View v) { return std::string(direction_from(v.rule().from)); }},
+     [](Draft& d, Text t) { d.rules.back().rule.direction = parse_direction(t); },
+     [](View v) { return std::string(name(v.rule().direction)); }},
     {"protocol", "any", list, 0,
      [](Draft& d, Text t) { add_rule_protocol(t, d.rules.back().rule.protocols); },
      [](View v) { return format_protocols(v.rule().protocols); }},

@@ -109,7 +109,8 @@ void ShadowIndex::add(const Rule& rule) {
 ShadowIndex::Entry ShadowIndex::entry_of(const Rule& rule) {
   Entry entry{&rule, rule.source.empty() ? nullptr : &rule.source,
               rule.destination.empty() ? nullptr : &rule.destination};
-  const AddressMatch*& inside = rule.from == Side::inside ? entry.source : entry.destination;
+  const AddressMatch*& inside =
+      rule.direction == Direction::outbound ? entry.source : entry.destination;
   const auto has_every_host = [this](const auto& set) { return set_covers(*set, networks_); };
   if (inside != nullptr && std::ranges::any_of(*inside, has_every_host)) inside = nullptr;
   return entry;

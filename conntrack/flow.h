@@ -2,9 +2,9 @@
 
 #include <cstdint>
 
+#include "conntrack/side_shim.h"
 #include "conntrack/tcp_state.h"
 #include "core/net/parser.h"
-#include "core/net/side.h"
 
 namespace cuckoowall {
 

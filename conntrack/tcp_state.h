@@ -4,7 +4,7 @@
 #include <string_view>
 
 #include "conntrack/sequence.h"
-#include "core/net/side.h"
+#include "conntrack/side_shim.h"
 
 namespace cuckoowall {
 

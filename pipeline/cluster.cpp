@@ -51,8 +51,8 @@ void Cluster::process(std::span<Packet> packets, Time now, Output& output) {
       output.decided(packet);
       continue;
     }
-    if (inside_capture && packet.side == Side::outside) {
-      if (!burst.empty() && burst.back().side == Side::inside) flush();
+    if (inside_capture && side_of(packet.ingress) == Side::outside) {
+      if (!burst.empty() && side_of(burst.back().ingress) == Side::inside) flush();
       readdresser_.readdress(packet, workers_);
     }
     Parsed parsed;
@@ -116,9 +116,9 @@ void Cluster::settle(Packet& packet, Output& output) {
   }
 }
 
-Side side_in_capture(const Packet& packet, const Config& config) {
+PortId port_in_capture(const Packet& packet, const Config& config) {
   const auto ends = addresses_in(packet);
-  return ends && config.networks.contains(ends->first) ? Side::inside : Side::outside;
+  return ends && config.networks.contains(ends->first) ? kInsidePort : kOutsidePort;
 }
 
 }  // namespace cuckoowall

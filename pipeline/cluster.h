@@ -51,8 +51,8 @@ class Cluster {
   Time now_{};
 };
 
-// The side on which a frame of an inside capture enters: the inside if its IP source, or its ARP
+// The port on which a frame of an inside capture enters: the inside if its IP source, or its ARP
 // sender, is in the inside networks.
-Side side_in_capture(const Packet& packet, const Config& config);
+PortId port_in_capture(const Packet& packet, const Config& config);
 
 }  // namespace cuckoowall

@@ -25,7 +25,9 @@ struct Context {
 };
 
 // The side that the pipeline takes a packet to come from. A hairpin's second pass is inbound.
-inline Side origin_of(const Packet& packet) { return packet.hairpin ? Side::outside : packet.side; }
+inline Side origin_of(const Packet& packet) {
+  return packet.hairpin ? Side::outside : side_of(packet.ingress);
+}
 
 // A step's answer for a packet. A DropReason converts to it, with `none` meaning forward.
 struct Fate {

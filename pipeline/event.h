@@ -26,7 +26,7 @@ struct Event {
 
   // Rule matches only.
   Endpoint remote;
-  Side from = Side::inside;
+  Direction direction = Direction::outbound;
   Action action = Action::allow;
   std::array<char, kMaxNameLength + 1> rule{};  // its name, zero-terminated
 };

@@ -57,9 +57,9 @@ Explanation explain(const std::shared_ptr<const Policy>& policy, Protocol protoc
   const Bytes frame = first_packet(buffer, protocol, source, destination);
   Packet packet{.data = frame.data(), .length = static_cast<uint32_t>(frame.size())};
   packet.wire_length = packet.length;
-  packet.side = side_in_capture(packet, policy->config());
+  packet.ingress = port_in_capture(packet, policy->config());
 
-  Explanation explanation{.from = packet.side};
+  Explanation explanation{.direction = direction_from(side_of(packet.ingress))};
   Explainer explainer(explanation);
   Cluster(policy, {.seed = 0}).process({&packet, 1}, Time{}, explainer);
   return explanation;

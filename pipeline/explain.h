@@ -9,8 +9,8 @@
 namespace cuckoowall {
 
 struct Explanation {
-  Side from = Side::inside;     // the inside if the source is in the inside networks
-  Side egress = Side::outside;  // the inside again for a hairpin
+  Direction direction = Direction::outbound;  // outbound if the source is in the inside networks
+  PortId egress = kOutsidePort;               // the inside again for a hairpin
   Verdict verdict = Verdict::drop;
   DropReason reason = DropReason::none;
   RuleId rule = kNoRule;

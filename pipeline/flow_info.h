@@ -16,7 +16,7 @@ struct Tuple {
   Protocol protocol{};
   Endpoint inside;
   Endpoint remote;
-  Side requester = Side::inside;  // who asks in an ICMP flow. `inside` for every other protocol
+  Direction query = Direction::outbound;  // inbound only for an ICMP query from the outside
 
   auto operator<=>(const Tuple&) const = default;
 };
@@ -24,10 +24,10 @@ struct Tuple {
 // All there is to know of a flow, independent of how the table stores it.
 struct FlowInfo {
   Tuple tuple;
-  Endpoint external;    // the inside endpoint as the remote host sees it
-  bool mapped = false;  // `external` is a port of the pool
-  Side opener = Side::inside;
-  bool answered = false;  // a packet has come from the other side than the opener's
+  Endpoint external;                          // the inside endpoint as the remote host sees it
+  bool mapped = false;                        // `external` is a port of the pool
+  Direction direction = Direction::outbound;  // of its first packet
+  bool answered = false;                      // a packet has come the other way
   std::chrono::seconds time_left{};
   RuleId rule = kNoRule;  // the rule or forward that admits it
   TcpState tcp;           // only for TCP

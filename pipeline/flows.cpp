@@ -152,7 +152,7 @@ template <class Ip>
   return {.tuple = tuple,
           .external = kTranslates ? flow.external.unpacked() : tuple.inside,
           .mapped = flow.holds_mapping,
-          .opener = flow.opener,
+          .direction = direction_from(flow.opener),
           .answered = flow.answered,
           .time_left = std::chrono::ceil<std::chrono::seconds>(expiry - context_.now),
           .rule = flow.rule,

@@ -94,7 +94,7 @@ FlowKey<Ip> key_of(const Tuple& tuple) {
           Be16::of(tuple.inside.port),
           Be16::of(tuple.remote.port),
           tuple.protocol,
-          tuple.requester};
+          origin_of(tuple.query)};
 }
 
 template <class Ip>
@@ -102,7 +102,7 @@ Tuple tuple_of(const FlowKey<Ip>& key) {
   return {key.protocol,
           {key.inside, key.inside_port.value()},
           {key.remote, key.remote_port.value()},
-          key.requester};
+          direction_from(key.requester)};
 }
 
 }  // namespace cuckoowall

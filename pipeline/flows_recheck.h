@@ -87,7 +87,7 @@ template <class Ip>
 template <class Ip>
 Restored Flows<Ip>::restore(const FlowInfo& info) {
   const Key key = key_of<Ip>(info.tuple);
-  Flow flow{.opener = info.opener, .answered = info.answered, .tcp = info.tcp};
+  Flow flow{.opener = origin_of(info.direction), .answered = info.answered, .tcp = info.tcp};
   if constexpr (kTranslates) {
     flow.external = {info.external.address.v4(), Be16::of(info.external.port)};
     flow.hairpin = context_.public_map().find(key.remote) != nullptr;

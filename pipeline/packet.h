@@ -23,12 +23,12 @@ struct Packet {
   void* handle = nullptr;    // the caller's own, such as the mbuf
   uint32_t length = 0;       // the bytes at `data`
   uint32_t wire_length = 0;  // more than `length` if the frame is cut or continues elsewhere
-  Side side = Side::inside;  // where it came in
+  PortId ingress = kInsidePort;
 
   // The pipeline's answer.
   Verdict verdict = Verdict::drop;
   DropReason reason = DropReason::none;
-  Side egress = Side::outside;
+  PortId egress = kOutsidePort;
   RuleId rule = kNoRule;  // set if a rule or forward decided this very packet
   uint8_t owner = 0;
 

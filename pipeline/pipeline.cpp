@@ -237,7 +237,8 @@ std::optional<Ipv4> Pipeline::external_of(Ipv4 host) const {
   return bound != nullptr ? std::optional(bound->address) : std::nullopt;
 }
 
-Tuple tuple_of(const View& view, Side from) {
+Tuple tuple_of(const View& view, Direction direction) {
+  const Side from = origin_of(direction);
   return view.family == Family::ipv4 ? tuple_of(key_of<Ipv4>(view, from))
                                      : tuple_of(key_of<Ipv6>(view, from));
 }

@@ -113,6 +113,6 @@ class Pipeline {
 // The two endpoints of a parsed packet from `from`, taking its addresses as they stand. An ICMP
 // error or a later fragment gives ports 0.
 struct View;
-Tuple tuple_of(const View& view, Side from);
+Tuple tuple_of(const View& view, Direction direction);
 
 }  // namespace cuckoowall

@@ -12,7 +12,7 @@ class LiveWorkers final : public Workers {
   uint32_t count() const override { return dataplane_.workers(); }
   uint32_t cpu_of(uint32_t worker) const override { return dataplane_.cpu_of(worker); }
   Time now() const override { return dataplane_.now(); }
-  PortStats port_stats(Side side) override { return dataplane_.port_stats(side); }
+  PortStats port_stats(PortId port) override { return dataplane_.port_stats(port); }
   std::shared_ptr<const Policy> policy() const override { return dataplane_.policy(); }
   void reload(const std::shared_ptr<const Policy>& policy) override { dataplane_.reload(policy); }
 

@@ -41,11 +41,11 @@ void add_box(Page& page, const BoxSnapshot& box) {
   }
 }
 
-void add_ports(Page& page, const PerSide<PortStats>& ports) {
+void add_ports(Page& page, const PerPort<PortStats>& ports) {
   for (const auto& figure : port_figures()) {
     page.begin(fmt::format("port_{}", figure.name), figure.kind, figure.help);
-    for (const Side side : kSides) {
-      page.add(figure.value(ports[side]), {{"side", std::string(name(side))}});
+    for (const PortId port : kPorts) {
+      page.add(figure.value(ports[port]), {{"side", std::string(name(side_of(port)))}});
     }
   }
 }

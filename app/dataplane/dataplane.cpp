@@ -21,7 +21,7 @@ struct Dataplane::Parts {
 
   void add_worker(const std::shared_ptr<const LinkPlan>& plan, EventSink* events);
   void watch(const std::stop_token& stop);
-  void watch_port(Side side);
+  void watch_port(PortId port);
   void settle();
 
   Hardware hardware;
@@ -44,8 +44,8 @@ void Dataplane::Parts::add_worker(const std::shared_ptr<const LinkPlan>& plan, E
                                        .numa_node = numa_node_of(cpu),
                                        .paging = cuckoopp::Paging::eager,
                                        .events = events},
-                          .wires = {{&hardware.port(Side::inside).wire(index),
-                                     &hardware.port(Side::outside).wire(index)}},
+                          .wires = {{&hardware.port(kInsidePort).wire(index),
+                                     &hardware.port(kOutsidePort).wire(index)}},
                           .inboxes = inboxes,
                           .pool = hardware.pool_of(index)};
   const auto build = [&] {
@@ -65,18 +65,19 @@ void Dataplane::Parts::watch(const std::stop_token& stop) {
   std::condition_variable_any stopped;
   for (std::unique_lock lock(mutex); !stop.stop_requested();) {
     stopped.wait_for(lock, stop, kPeriod, [] { return false; });
-    for (const Side side : kSides) watch_port(side);
+    for (const PortId port : kPorts) watch_port(port);
   }
 }
 
-void Dataplane::Parts::watch_port(Side side) {
-  Port& port = hardware.port(side);
-  while (const auto advice = port.take_advice()) warn(fmt::format("{}: {}", name(side), *advice));
-  const Port::LinkChange change = port.check_link();
+void Dataplane::Parts::watch_port(PortId port) {
+  Port& device = hardware.port(port);
+  while (const auto advice = device.take_advice())
+    warn(fmt::format("{}: {}", name(side_of(port)), *advice));
+  const Port::LinkChange change = device.check_link();
   if (change == Port::LinkChange::none) return;
   const bool up = change == Port::LinkChange::came_up;
-  print_message(fmt::format("cuckoowall: {}: link {}", name(side), up ? "up" : "down"));
-  if (up) threads.front().call([side](Worker& worker) { worker.announce(side); });
+  print_message(fmt::format("cuckoowall: {}: link {}", name(side_of(port)), up ? "up" : "down"));
+  if (up) threads.front().call([port](Worker& worker) { worker.announce(port); });
 }
 
 void Dataplane::Parts::settle() {
@@ -121,7 +122,7 @@ void Dataplane::stop() {
 
 BufferAccount Dataplane::close() {
   stop();
-  for (const Side side : kSides) parts_->hardware.port(side).close();
+  for (const PortId port : kPorts) parts_->hardware.port(port).close();
   BufferAccount account{.total = parts_->hardware.buffers()};
   for (WorkerThread& thread : parts_->threads) {
     thread.call([&](Worker& worker) { account.leaked += worker.stats().buffers_held(); });
@@ -164,6 +165,6 @@ void Dataplane::reload(const std::shared_ptr<const Policy>& policy) {
   parts_->policy = policy;
 }
 
-PortStats Dataplane::port_stats(Side side) { return parts_->hardware.port(side).stats(); }
+PortStats Dataplane::port_stats(PortId port) { return parts_->hardware.port(port).stats(); }
 
 }  // namespace cuckoowall

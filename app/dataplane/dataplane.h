@@ -58,7 +58,7 @@ class Dataplane {
   // The settings that need a restart must be those in force.
   void reload(const std::shared_ptr<const Policy>& policy);
 
-  PortStats port_stats(Side side);
+  PortStats port_stats(PortId port);
 
  private:
   struct Parts;

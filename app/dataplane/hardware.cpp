@@ -31,13 +31,13 @@ constexpr uint32_t kWorkerBuffers = Inbox::kDefaultCapacity + Pipeline::kMaxHeld
 
 // A bridge leaves the size of frames alone. So both its devices must carry the larger MTU, or
 // whatever the kernel's interfaces have been set up for.
-uint32_t bridge_mtu_of(const Config& config, const PerSide<Device>& devices) {
+uint32_t bridge_mtu_of(const Config& config, const PerPort<Device>& devices) {
   constexpr uint32_t kLargestJumbo = 9216;
   uint32_t asked = 0;
   uint32_t offered = kLargestJumbo;
-  for (const Side side : kSides) {
-    asked = std::max(asked, config.sides[side].mtu);
-    const Device& device = devices[side];
+  for (const PortId id : kPorts) {
+    asked = std::max(asked, config.sides[side_of(id)].mtu);
+    const Device& device = devices[id];
     const auto kernels =
         device.borrows_interface() ? KernelInterface::find(device.interface) : std::nullopt;
     offered = std::min(offered, kernels ? kernels->mtu : 0);
@@ -74,36 +74,35 @@ void exempt_chunk(rte_mempool*, void*, rte_mempool_memhdr* chunk, unsigned) {
 Hardware::Hardware(const Policy& policy, const std::vector<std::string>& users_eal_arguments,
                    Verbosity verbosity) {
   const Config& config = policy.config();
-  PerSide<Device> devices;
-  for (const Side side : kSides) devices[side] = Device::parse(config.sides[side].device, side);
+  PerPort<Device> devices;
+  for (const PortId id : kPorts) devices[id] = Device::parse(config.sides[side_of(id)].device, id);
   require_different(devices);
-  for (const Side side : kSides) {
-    attachments_[side].mtu =
-        config.is_router() ? config.sides[side].mtu : bridge_mtu_of(config, devices);
-    check_device(devices[side], attachments_[side].mtu);
-    frame_room_ = std::max(frame_room_, frame_room_for(devices, attachments_[side].mtu));
+  for (const PortId id : kPorts) {
+    attachments_[id].mtu =
+        config.is_router() ? config.sides[side_of(id)].mtu : bridge_mtu_of(config, devices);
+    check_device(devices[id], attachments_[id].mtu);
+    frame_room_ = std::max(frame_room_, frame_room_for(devices, attachments_[id].mtu));
   }
   start_eal(config.system, devices, users_eal_arguments, verbosity);
 
   std::set<int> nodes;
   for (const uint32_t cpu : cpus_) nodes.insert(pool_node_of(cpu));
-  for (const Side side : kSides) {
-    const PortNeeds needs{devices[side], attachments_[side].mtu,
-                          static_cast<uint32_t>(nodes.size())};
-    ports_[side] = std::make_unique<Port>(*eal_, needs, policy.steering());
-    attachments_[side].mac = port(side).mac();
-    if (!config.is_router() && port(side).takes_any_length()) attachments_[side].mtu = UINT16_MAX;
+  for (const PortId id : kPorts) {
+    const PortNeeds needs{devices[id], attachments_[id].mtu, static_cast<uint32_t>(nodes.size())};
+    ports_[id] = std::make_unique<Port>(*eal_, needs, policy.steering());
+    attachments_[id].mac = port(id).mac();
+    if (!config.is_router() && port(id).takes_any_length()) attachments_[id].mtu = UINT16_MAX;
   }
   make_pools();
-  for (const Side side : kSides) {
-    port(side).start(worker_pools_,
-                     config.is_router() ? Listening::multicast : Listening::everything);
+  for (const PortId id : kPorts) {
+    port(id).start(worker_pools_,
+                   config.is_router() ? Listening::multicast : Listening::everything);
   }
 }
 
-void Hardware::start_eal(const SystemConfig& system, const PerSide<Device>& devices,
+void Hardware::start_eal(const SystemConfig& system, const PerPort<Device>& devices,
                          const std::vector<std::string>& users_arguments, Verbosity verbosity) {
-  const int node = numa_node_of(devices[Side::inside]);
+  const int node = numa_node_of(devices[kInsidePort]);
   const bool follows_eal = system.cores.empty() && names_lcores(users_arguments);
   if (!follows_eal) {
     cpus_ = choose_cpus_among(allowed_cpus(), system, node);
@@ -136,7 +135,7 @@ int Hardware::pool_node_of(uint32_t cpu) const {
 // Hand-offs can take one node's buffers anywhere, so each pool has enough for all.
 void Hardware::make_pools() {
   buffers_in_pool_ = cpus_.size() * kWorkerBuffers;
-  for (const Side side : kSides) buffers_in_pool_ += port(side).buffers_needed();
+  for (const PortId id : kPorts) buffers_in_pool_ += port(id).buffers_needed();
   for (const uint32_t cpu : cpus_) {
     const int node = pool_node_of(cpu);
     const Mempool::Shape shape{

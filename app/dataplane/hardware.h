@@ -22,14 +22,14 @@ class Hardware {
 
   uint32_t cpu_of(uint32_t worker) const { return cpus_[worker]; }
   rte_mempool* pool_of(uint32_t worker) const { return worker_pools_[worker]; }
-  Port& port(Side side) { return *ports_[side]; }
-  const PerSide<Attachment>& attachments() const { return attachments_; }
+  Port& port(PortId id) { return *ports_[id]; }
+  const PerPort<Attachment>& attachments() const { return attachments_; }
 
   uint64_t buffers() const { return uint64_t{buffers_in_pool_} * pools_.size(); }
   uint64_t buffers_in_use() const;
 
  private:
-  void start_eal(const SystemConfig& system, const PerSide<Device>& devices,
+  void start_eal(const SystemConfig& system, const PerPort<Device>& devices,
                  const std::vector<std::string>& users_arguments, Verbosity verbosity);
   int pool_node_of(uint32_t cpu) const;
   void make_pools();
@@ -38,11 +38,11 @@ class Hardware {
   uint16_t frame_room_ = 0;
   uint32_t buffers_in_pool_ = 0;
   std::vector<uint32_t> cpus_;
-  PerSide<Attachment> attachments_;
+  PerPort<Attachment> attachments_;
   std::optional<Eal> eal_;
   std::map<int, Mempool> pools_;  // by NUMA node
   std::vector<rte_mempool*> worker_pools_;
-  PerSide<std::unique_ptr<Port>> ports_;
+  PerPort<std::unique_ptr<Port>> ports_;
 };
 
 }  // namespace cuckoowall

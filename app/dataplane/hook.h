@@ -16,7 +16,7 @@ class BurstHook {
   virtual void process(Pipeline& pipeline, std::span<Packet> burst, Time now) = 0;
 
   // The link layer or a full queue has dropped a packet, before or after `process`, for
-  // `packet.reason`. With tx_full, `side` is taken to be the opposite of `egress`.
+  // `packet.reason`. With tx_full, `ingress` is taken to be the other port.
   virtual void dropped(const Packet& packet) = 0;
 };
 

@@ -14,9 +14,9 @@ std::string total_line(std::string_view label, uint64_t count, std::string_view 
                      note);
 }
 
-std::string port_line(Side side, const PortStats& port) {
+std::string port_line(PortId id, const PortStats& port) {
   return fmt::format("{} ({}): {} in, {} out, {} missed, {}, {} without a buffer, link lost {}\n",
-                     name(side), port.device, with_commas(port.rx_packets),
+                     name(side_of(id)), port.device, with_commas(port.rx_packets),
                      with_commas(port.tx_packets), with_commas(port.rx_missed),
                      count_of(port.rx_errors + port.tx_errors, "error"),
                      with_commas(port.rx_no_buffer), count_of(port.link_losses, "time"));
@@ -27,13 +27,14 @@ std::string port_line(Side side, const PortStats& port) {
 std::string describe_start(Dataplane& dataplane) {
   std::vector<uint32_t> cpus(dataplane.workers());
   for (uint32_t worker = 0; worker < cpus.size(); ++worker) cpus[worker] = dataplane.cpu_of(worker);
-  const auto side_text = [&](Side side) {
-    const PortStats port = dataplane.port_stats(side);
-    return fmt::format("{} {}{}", name(side), port.device, port.link_up ? "" : " (link down)");
+  const auto port_text = [&](PortId id) {
+    const PortStats port = dataplane.port_stats(id);
+    return fmt::format("{} {}{}", name(side_of(id)), port.device,
+                       port.link_up ? "" : " (link down)");
   };
   return fmt::format("cuckoowall: running as a {}: {}, {}, {} on CPU {}",
-                     dataplane.policy()->is_router() ? "router" : "bridge", side_text(Side::inside),
-                     side_text(Side::outside), count_of(cpus.size(), "worker"),
+                     dataplane.policy()->is_router() ? "router" : "bridge", port_text(kInsidePort),
+                     port_text(kOutsidePort), count_of(cpus.size(), "worker"),
                      fmt::join(cpus, ","));
 }
 
@@ -43,7 +44,7 @@ std::string summarise(Dataplane& dataplane, const BufferAccount& buffers) {
   for (uint32_t index = 0; index < dataplane.workers(); ++index) {
     dataplane.call(index, [&](Worker& worker) {
       counters += worker.pipeline().counters();
-      for (const Side side : kSides) frames += worker.stats().received[side];
+      for (const PortId id : kPorts) frames += worker.stats().received[id];
       handed_off += worker.stats().handed_off;
       unsent += worker.stats().unsent;
     });
@@ -59,7 +60,7 @@ std::string summarise(Dataplane& dataplane, const BufferAccount& buffers) {
   text += total_line("flows created", counters.flows_created);
   text += total_line("handed off", handed_off);
   if (unsent != 0) text += total_line("own frames unsent", unsent);
-  for (const Side side : kSides) text += port_line(side, dataplane.port_stats(side));
+  for (const PortId id : kPorts) text += port_line(id, dataplane.port_stats(id));
   return text + fmt::format("buffers: {} in all, {} kept by drivers, {} leaked\n",
                             with_commas(buffers.total), with_commas(buffers.kept_by_drivers),
                             with_commas(buffers.leaked));

@@ -9,8 +9,8 @@ namespace cuckoowall {
 
 // One worker's totals since it started. Verdicts and drop reasons are in its pipeline's Counters.
 struct WorkerStats {
-  PerSide<uint64_t> received;
-  PerSide<uint64_t> sent;   // forwarded frames, and those that the box made
+  PerPort<uint64_t> received;
+  PerPort<uint64_t> sent;   // forwarded frames, and those that the box made
   uint64_t handed_off = 0;  // packets put in another worker's ring
   uint64_t taken_over = 0;  // packets taken from its own
   uint64_t unsent = 0;  // frames that the box made, but found no buffer or no room in the TX queue
@@ -23,7 +23,7 @@ struct WorkerStats {
   // The buffers that it has got and not passed on: those of fragments and packets that wait.
   uint64_t buffers_held() const {
     uint64_t held = taken_over + buffers_allocated - handed_off - buffers_freed;
-    for (const Side side : kSides) held += received[side] - sent[side];
+    for (const PortId port : kPorts) held += received[port] - sent[port];
     return held;
   }
 };

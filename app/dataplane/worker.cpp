@@ -12,10 +12,10 @@
 namespace cuckoowall {
 namespace {
 
-PerSide<uint32_t> plain_limits_of(const LinkPlan& plan) {
-  PerSide<uint32_t> limits;
-  for (const Side side : kSides)
-    limits[side] = plan.interfaces[side].mtu + plan.interfaces[side].header_size();
+PerPort<uint32_t> plain_limits_of(const LinkPlan& plan) {
+  PerPort<uint32_t> limits;
+  for (const PortId port : kPorts)
+    limits[port] = plan.interfaces[port].mtu + plan.interfaces[port].header_size();
   return limits;
 }
 
@@ -33,7 +33,7 @@ Worker::Worker(std::shared_ptr<const Policy> policy, std::shared_ptr<const LinkP
       pool_(setup.pool) {
   if (plan_->is_router) router_.emplace(*plan_, static_cast<LinkOutput&>(*this));
   if (index_ != 0) return;
-  for (const Side side : kSides) announce(side);
+  for (const PortId port : kPorts) announce(port);
 }
 
 Worker::~Worker() = default;
@@ -42,10 +42,10 @@ size_t Worker::poll(Time now) {
   set_clock(now);
   // Inbound first: it seldom opens flows, which would make the other burst look its own up again.
   size_t kept = 0;
-  size_t count = receive(Side::outside, kept);
-  const size_t outbound = receive(Side::inside, kept);
+  size_t count = receive(kOutsidePort, kept);
+  const size_t outbound = receive(kInsidePort, kept);
   // Two bursts overlap their waits for memory, so a flood takes an idle inside's turn: 14% faster.
-  count += outbound == 0 && count == kBurstSize ? receive(Side::outside, kept) : outbound;
+  count += outbound == 0 && count == kBurstSize ? receive(kOutsidePort, kept) : outbound;
   if (kept != 0 || count == 0) process({packets_.data(), kept});
   if (inboxes_.size() > 1) count += take_over();
   if (kept == 0) flush();  // frames for another link may wait to be freed
@@ -71,15 +71,15 @@ void Worker::swap_plan(std::shared_ptr<const LinkPlan>& plan) {
   plan_.swap(plan);
   plain_limit_ = plain_limits_of(*plan_);
   if (index_ != 0) return;
-  for (const Side side : kSides) {
-    const Interface& before = plan->interfaces[side];
-    const Interface& after = plan_->interfaces[side];
-    if (after.claimed != before.claimed || after.vlan != before.vlan) announce(side);
+  for (const PortId port : kPorts) {
+    const Interface& before = plan->interfaces[port];
+    const Interface& after = plan_->interfaces[port];
+    if (after.claimed != before.claimed || after.vlan != before.vlan) announce(port);
   }
 }
 
-void Worker::announce(Side side) {
-  if (router_) router_->announce(side);
+void Worker::announce(PortId port) {
+  if (router_) router_->announce(port);
 }
 
 void Worker::learn(const Sighting& sighting) {
@@ -102,11 +102,11 @@ void Worker::set_clock(Time now) {
 }
 
 // Appends the packets that it admits to the `kept` ones, and returns how many it received.
-size_t Worker::receive(Side side, size_t& kept) {
+size_t Worker::receive(PortId port, size_t& kept) {
   std::array<rte_mbuf*, kBurstSize> frames;
-  const size_t count = wires_[side]->receive(frames);
+  const size_t count = wires_[port]->receive(frames);
   if (count == 0) return 0;
-  stats_.received[side] += count;
+  stats_.received[port] += count;
   const std::span<Packet> packets(&packets_[kept], count);
   // Copied and then filled in: built in one go, a Packet stalls on its way through the stack.
   static constexpr Packet kBlank;
@@ -118,7 +118,7 @@ size_t Worker::receive(Side side, size_t& kept) {
     packet.handle = frame;
     packet.length = frame->data_len;
     packet.wire_length = frame->pkt_len;
-    packet.side = side;
+    packet.ingress = port;
     __builtin_prefetch(packet.data, 1);
   }
   kept += router_ ? keep_admitted(packets) : count;
@@ -165,7 +165,7 @@ void Worker::process(std::span<Packet> burst) {
 
 // Forwards or discards packets for as long as that needs nothing more than `address`. Returns how
 // many it took.
-size_t Worker::dispatch_plainly(std::span<Packet> packets, Side egress, auto address) {
+size_t Worker::dispatch_plainly(std::span<Packet> packets, PortId egress, auto address) {
   Batch<rte_mbuf*>& outgoing = outgoing_[egress];
   const uint32_t limit = plain_limit_[egress];
   rte_mbuf** sent = outgoing.items.data() + outgoing.size;
@@ -205,7 +205,7 @@ std::span<Packet> Worker::queue_hand_offs(std::span<Packet> packets) {
 
 void Worker::dispatch(std::span<Packet> packets) {
   for (size_t taken = 1; taken != 0 && !packets.empty(); packets = packets.subspan(taken)) {
-    const Side egress = opposite(packets.front().side);
+    const PortId egress = egress_for(direction_from(side_of(packets.front().ingress)));
     if (discarded_.size == kBurstSize) free_discarded();
     taken = router_ ? dispatch_plainly(packets, egress, router_->express(egress))
                     : dispatch_plainly(packets, egress, [](auto&) { return true; });

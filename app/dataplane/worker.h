@@ -21,7 +21,7 @@ namespace cuckoowall {
 // What is pointed to must outlive the worker.
 struct WorkerSetup {
   PipelineSetup pipeline;  // names the worker
-  PerSide<Wire*> wires;
+  PerPort<Wire*> wires;
   std::span<Inbox> inboxes;     // every worker's, in order
   rte_mempool* pool = nullptr;  // for the frames that the box makes
 };
@@ -57,7 +57,7 @@ class alignas(64) Worker final : private LinkOutput {
   void swap_plan(std::shared_ptr<const LinkPlan>& plan);
 
   // These two do nothing in a bridge. Worker 0 announces by itself, at first and for a new plan.
-  void announce(Side side);
+  void announce(PortId port);
   void learn(const Sighting& sighting);  // as of the last poll or drain
 
  private:
@@ -70,11 +70,11 @@ class alignas(64) Worker final : private LinkOutput {
   };
 
   void set_clock(Time now);
-  size_t receive(Side side, size_t& kept);
+  size_t receive(PortId port, size_t& kept);
   size_t keep_admitted(std::span<Packet> packets);
   size_t take_over();
   void process(std::span<Packet> burst);
-  size_t dispatch_plainly(std::span<Packet> packets, Side egress, auto address);
+  size_t dispatch_plainly(std::span<Packet> packets, PortId egress, auto address);
   std::span<Packet> queue_hand_offs(std::span<Packet> packets);
   void dispatch(std::span<Packet> packets);
   void divert(Packet& packet);
@@ -82,22 +82,22 @@ class alignas(64) Worker final : private LinkOutput {
   void enqueue(const Packet& packet);
   void forward_oversize(Packet& packet);
   void flush();
-  void transmit(Side side);
+  void transmit(PortId port);
   void hand_off(uint8_t owner);
   void discard(const Packet& packet);
   void free_discarded();
 
-  DropReason send(Side side, ConstBytes frame) override;
+  DropReason send(PortId port, ConstBytes frame) override;
   void forward(Packet& packet) override;
   void drop(Packet& packet, DropReason reason) override;
   void share(const Sighting& sighting) override;
 
   std::array<Packet, kMaxPackets> packets_;
-  PerSide<Batch<rte_mbuf*>> outgoing_;
+  PerPort<Batch<rte_mbuf*>> outgoing_;
   Batch<rte_mbuf*> discarded_;
   std::vector<Batch<Packet>> hand_offs_;  // by owner
   uint64_t owners_due_ = 0;               // a bit for each of `hand_offs_` that has packets
-  PerSide<uint32_t> plain_limit_;         // frames up to this length surely fit the MTU
+  PerPort<uint32_t> plain_limit_;         // frames up to this length surely fit the MTU
 
   Pipeline pipeline_;
   std::shared_ptr<const LinkPlan> plan_;
@@ -108,7 +108,7 @@ class alignas(64) Worker final : private LinkOutput {
   WorkerStats stats_;
 
   uint32_t index_;
-  PerSide<Wire*> wires_;
+  PerPort<Wire*> wires_;
   std::span<Inbox> inboxes_;
   rte_mempool* pool_;
 };

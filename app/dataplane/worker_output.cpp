@@ -55,24 +55,24 @@ void Worker::enqueue(const Packet& packet) {
 }
 
 void Worker::flush() {
-  for (const Side side : kSides) {
-    if (outgoing_[side].size != 0) transmit(side);
+  for (const PortId port : kPorts) {
+    if (outgoing_[port].size != 0) transmit(port);
   }
   for (; owners_due_ != 0; owners_due_ &= owners_due_ - 1) hand_off(std::countr_zero(owners_due_));
   if (discarded_.size != 0) free_discarded();
 }
 
 // It never waits for room: that would stall the other direction, and the hand-offs, too.
-void Worker::transmit(Side side) {
-  const std::span<rte_mbuf*> frames = outgoing_[side].filled();
-  const size_t sent = wires_[side]->transmit(frames);
-  stats_.sent[side] += sent;
-  outgoing_[side].size = 0;
+void Worker::transmit(PortId port) {
+  const std::span<rte_mbuf*> frames = outgoing_[port].filled();
+  const size_t sent = wires_[port]->transmit(frames);
+  stats_.sent[port] += sent;
+  outgoing_[port].size = 0;
   for (rte_mbuf* const frame : frames.subspan(sent)) {
     Packet packet{rte_pktmbuf_mtod(frame, uint8_t*), frame, frame->data_len, frame->pkt_len,
-                  opposite(side)};
+                  port == kInsidePort ? kOutsidePort : kInsidePort};
     packet.verdict = Verdict::forward;
-    packet.egress = side;
+    packet.egress = port;
     drop(packet, DropReason::tx_full);
   }
 }
@@ -85,7 +85,7 @@ void Worker::hand_off(uint8_t owner) {
   for (Packet& packet : packets.subspan(taken)) drop(packet, DropReason::handoff_full);
 }
 
-DropReason Worker::send(Side side, ConstBytes frame) {
+DropReason Worker::send(PortId port, ConstBytes frame) {
   rte_mbuf* copy = rte_pktmbuf_alloc(pool_);
   if (copy == nullptr) {
     ++stats_.unsent;
@@ -95,9 +95,9 @@ DropReason Worker::send(Side side, ConstBytes frame) {
   char* const room = rte_pktmbuf_append(copy, frame.size());
   if (room != nullptr) {
     std::ranges::copy(frame, room);
-    if (outgoing_[side].size != 0) transmit(side);  // fragments must not overtake earlier packets
-    if (wires_[side]->transmit({&copy, 1}) == 1) {
-      ++stats_.sent[side];
+    if (outgoing_[port].size != 0) transmit(port);  // fragments must not overtake earlier packets
+    if (wires_[port]->transmit({&copy, 1}) == 1) {
+      ++stats_.sent[port];
       return DropReason::none;
     }
   }

@@ -95,8 +95,8 @@ std::string hint_for(const Question& question, DropReason reason, const Config& 
 std::string verdict_text(const Question& question, const Explanation& answer) {
   if (answer.verdict == Verdict::local) return "local: the box answers this itself";
   if (answer.verdict == Verdict::forward) {
-    return fmt::format("forward to the {}{}", name(answer.egress),
-                       answer.egress == answer.from ? " again (hairpin)" : "");
+    return fmt::format("forward to the {}{}", name(side_of(answer.egress)),
+                       answer.egress != egress_for(answer.direction) ? " again (hairpin)" : "");
   }
   if (!answer.rejected) return "drop";
   return fmt::format("drop, and tell the sender with {}",
@@ -108,7 +108,7 @@ std::string rule_text(const Explanation& answer, const Policy& policy) {
     return fmt::format("{} ({})", policy.rule_name(answer.rule), action_name(policy, answer.rule));
   }
   if (answer.verdict != Verdict::forward) return "none";
-  return fmt::format("none matches, and [firewall] {} = allow", direction_from(answer.from));
+  return fmt::format("none matches, and [firewall] {} = allow", name(answer.direction));
 }
 
 std::string translation_text(const Question& question, const Explanation& answer) {
@@ -125,7 +125,7 @@ void print_answer(const Question& question, const Explanation& answer, const Pol
   };
   row("flow", fmt::format("{} {} -> {}, {}", to_string(question.protocol),
                           question.text_of(question.source), question.text_of(question.destination),
-                          direction_from(answer.from)));
+                          name(answer.direction)));
   row("verdict", verdict_text(question, answer));
   row("rule", rule_text(answer, policy));
   if (answer.verdict == Verdict::forward) row("translation", translation_text(question, answer));

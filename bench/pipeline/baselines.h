@@ -14,7 +14,7 @@ class EmptyPipeline final : public BurstHook {
   void process(Pipeline& /*pipeline*/, std::span<Packet> burst, Time /*now*/) override {
     for (Packet& packet : burst) {
       packet.verdict = Verdict::forward;
-      packet.egress = opposite(packet.side);
+      packet.egress = egress_for(direction_from(side_of(packet.ingress)));
     }
   }
   void dropped(const Packet& /*packet*/) override {}

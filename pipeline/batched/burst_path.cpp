@@ -33,11 +33,11 @@ void BurstPath::process(std::span<Packet> packets) {
 
 // Returns how many of the packets make up the burst.
 size_t BurstPath::start(Burst& burst, std::span<Packet> packets) {
-  const Side from = packets.front().side;
+  const Side from = side_of(packets.front().ingress);
   const size_t most = std::min(packets.size(), kBurstSize);
   size_t count = 0;
   Mask odd = 0;
-  for (; count < most && packets[count].side == from; ++count) {
+  for (; count < most && side_of(packets[count].ingress) == from; ++count) {
     const Packet& packet = packets[count];
     if (packet.length < sizeof(EthernetHeader) + sizeof(VlanTag) || packet.hairpin) [[unlikely]] {
       odd |= bit(count);

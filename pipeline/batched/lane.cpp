@@ -12,7 +12,7 @@ Mask Lane<Ip>::start(Packet* packets, Mask which, HopLimits limits) {
   hits_ = strays_ = openers_ = batch_.plain = batch_.pooled = batch_.foreign = batch_.unmapped = 0;
   if (which == 0) return 0;
   batch_.packets = packets;
-  batch_.from = packets->side;
+  batch_.from = side_of(packets->ingress);
   if (batch_.from == Side::inside) {
     gather<Side::inside>(batch_, which, limits);
   } else {

@@ -59,7 +59,7 @@ template <Side kFrom, Protocol kProtocol, class Ip>
     }
     Packet& packet = batch.packets[i];
     packet.verdict = Verdict::forward;
-    packet.egress = opposite(kFrom);
+    packet.egress = port_on(opposite(kFrom));
   }
   context.counters[Verdict::forward] += std::popcount(which ^ rest);
   return rest;

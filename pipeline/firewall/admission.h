@@ -25,7 +25,7 @@ RuleQuery<Ip> rule_query(const FlowKey<Ip>& key, Side opener) {
 // reached its host, and `knows_peer()` whether that endpoint talks to this address.
 Admission admit_by_default(const Config& config, Side opener, const Bound& bound,
                            auto&& knows_peer) {
-  const Action fallback = config.firewall.default_action[opener];
+  const Action fallback = config.firewall.default_action[direction_from(opener)];
   if (opener == Side::inside) return {fallback};
   if (bound.binding == Binding::forward) {
     return {Action::allow, static_cast<RuleId>(config.rules.size() + bound.index)};
@@ -58,7 +58,7 @@ void note_match(Context& context, const FlowKey<Ip>& key, Side opener, const Adm
               .protocol = key.protocol,
               .inside = {key.inside, key.inside_port.value()},
               .remote = {key.remote, key.remote_port.value()},
-              .from = opener,
+              .direction = direction_from(opener),
               .action = admission.action};
   context.policy->rule_name(admission.rule).copy(event.rule.data(), kMaxNameLength);
   context.events->record(event);

@@ -16,7 +16,7 @@ class Classifier<Ip>::Builder {
 
   Branch build(Side from) {
     for (RuleId id = 0; id < classifier_.rules_.size(); ++id) {
-      if (classifier_.rules_[id].from == from) add_shape(id);
+      if (classifier_.rules_[id].direction == direction_from(from)) add_shape(id);
     }
     Members all(shapes_.size());
     std::iota(all.begin(), all.end(), 0);

@@ -64,7 +64,7 @@ DropReason FlowPath<Ip>::relay_error(Packet& packet, const Parsed& parsed) {
   if (!is_addressed_rightly(target, flow, from)) return DropReason::icmp_no_flow;
   const DropReason reason = replier_.check_hop(packet, parsed.view, egress_for(flow, from));
   if (reason != DropReason::none) return reason;
-  packet.egress = egress_for(flow, from);
+  packet.egress = port_on(egress_for(flow, from));
   if constexpr (Flows<Ip>::kTranslates) {
     if (flow.external != inside_of(target.key)) {
       rewrite_error(parsed.view, parsed.quote, inside_end(from),
@@ -209,7 +209,7 @@ template <class Ip>
 DropReason FlowPath<Ip>::pass(Packet& packet, const View& view, const Key& key,
                               const Flow& flow) const {
   const Side from = origin_of(packet);
-  packet.egress = egress_for(flow, from);
+  packet.egress = port_on(egress_for(flow, from));
   const auto& mss = context_.config().firewall.tcp_mss;
   if (mss && view.transport == Transport::tcp && (view.tcp().flags & tcp_flag::kSyn) != 0) {
     clamp_mss(view, *mss);

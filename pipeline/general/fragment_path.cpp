@@ -31,7 +31,7 @@ size_t FragmentPath::bytes_needed() {
 Fate FragmentPath::handle(Packet& packet, const Parsed& parsed) {
   const View& view = parsed.view;
   const bool first = view.fragment_offset == 0;
-  DatagramKey key = DatagramKey::of(view, packet.side);
+  DatagramKey key = DatagramKey::of(view, side_of(packet.ingress));
   key.hairpin = packet.hairpin;
   Datagram* datagram = find(key);
   if (datagram == nullptr) return first ? start(packet, parsed, key) : held_.hold(packet, key);

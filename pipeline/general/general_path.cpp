@@ -18,7 +18,7 @@ void GeneralPath::handle(Packet& packet) {
 // from outside (RFC 4787 REQ-9).
 Fate GeneralPath::route(Packet& packet) {
   Fate fate = one_pass(packet);
-  if (fate.verdict != Verdict::forward || packet.egress != packet.side) return fate;
+  if (fate.verdict != Verdict::forward || packet.egress != packet.ingress) return fate;
   if (!packet.hairpin) {
     packet.hairpin = true;
     packet.sorted = false;
@@ -33,7 +33,7 @@ Fate GeneralPath::route(Packet& packet) {
 
 Fate GeneralPath::one_pass(Packet& packet) {
   const Policy& policy = *context_.policy;
-  packet.egress = opposite(origin_of(packet));
+  packet.egress = port_on(opposite(origin_of(packet)));
   Parsed parsed;
   if (const auto fate = screen(policy, packet, parsed)) return *fate;
   if (policy.steering().workers() > 1) {

@@ -108,11 +108,11 @@ void write_error(FrameWriter& frame, const View& view, const Address& source, Ic
   if (complaint == Complaint::rejected && view.transport == Transport::tcp) {
     write_reset(frame, offender);
   } else {
-    write_error(frame, offender, error_source(*context_.policy, view, packet.side),
+    write_error(frame, offender, error_source(*context_.policy, view, side_of(packet.ingress)),
                 icmp_header_for(view, complaint, mtu));
   }
   reply.length = frame.finish().size();
-  reply.egress = packet.side;
+  reply.egress = packet.ingress;
   reply.cause = packet.handle;
   ++context_.counters.replies_sent;
 }

@@ -132,7 +132,8 @@ DropReason check_transport(const Policy& policy, Parsed& parsed) {
 template <class Ip>
 std::optional<Fate> screen_ip(const Policy& policy, const Packet& packet, Parsed& parsed) {
   if (policy.is_router() && !packet.hairpin) {
-    if (const auto fate = screen_for_router<Ip>(policy, parsed.view, packet.side)) return fate;
+    if (const auto fate = screen_for_router<Ip>(policy, parsed.view, side_of(packet.ingress)))
+      return fate;
   }
   DropReason reason = check_addresses<Ip>(policy, packet, parsed.view);
   if (reason == DropReason::none) reason = check_transport(policy, parsed);

@@ -23,8 +23,8 @@ void Readdresser::readdress(const Packet& packet, std::span<const Pipeline> work
       (parse_quote(view, quote) != ParseStatus::ok || quote.source() != view.destination())) {
     return;
   }
-  const auto external =
-      owner.external_of(error ? tuple_of(quote, Side::inside) : tuple_of(view, Side::outside));
+  const auto external = owner.external_of(error ? tuple_of(quote, Direction::outbound)
+                                                : tuple_of(view, Direction::inbound));
   if (!external) return;
   const WireEndpoint to{external->address.v4(), Be16::of(external->port)};
   if (view.is_fragment()) {

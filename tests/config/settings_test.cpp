@@ -73,7 +73,7 @@ TEST_F(EverySetting, ReachesTheRules) {
   using Bits = std::bitset<256>;
   const Rule& mail = config_.rules.at(0);
   EXPECT_EQ(mail.name, "No mail, \"please\"");
-  EXPECT_EQ(mail.from, Side::inside);
+  EXPECT_EQ(mail.direction, Direction::outbound);
   EXPECT_EQ(mail.protocols, Bits().set(6).set(17));
   EXPECT_TRUE(mail.source.at(0)->contains(ip("10.1.2.3")));
   EXPECT_TRUE(mail.destination.at(0)->contains(ip("198.18.0.6")));
@@ -85,7 +85,7 @@ TEST_F(EverySetting, ReachesTheRules) {
   EXPECT_TRUE(mail.log);
 
   const Rule& ping = config_.rules.at(1);
-  EXPECT_EQ(ping.from, Side::outside);
+  EXPECT_EQ(ping.direction, Direction::inbound);
   EXPECT_EQ(ping.protocols, Bits().set(1).set(58));
   EXPECT_EQ(ping.icmp_types, Bits().set(8).set(13));
   EXPECT_EQ(ping.icmpv6_types, Bits().set(128));

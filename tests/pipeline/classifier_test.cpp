@@ -16,7 +16,7 @@ class RandomRules {
   RandomRules(uint64_t seed, unsigned widest) : random_(seed), widest_(widest) {}
 
   Rule rule() {
-    Rule rule{.from = chance(8) ? Side::outside : Side::inside};
+    Rule rule{.direction = chance(8) ? Direction::inbound : Direction::outbound};
     if (!chance(3)) rule.source = {addresses()};
     if (!chance(9) || rule.source.empty()) rule.destination = {addresses()};
     if (chance(5)) rule.destination.push_back(addresses());
@@ -73,8 +73,9 @@ void compare_with_a_linear_search(size_t count, unsigned widest) {
   size_t found = 0;
   for (int round = 0; round < 1000; ++round) {
     const RuleQuery<Ip> query = random.query();
-    const auto first = std::ranges::find_if(
-        rules, [&](const Rule& rule) { return rule.from == Side::inside && matches(rule, query); });
+    const auto first = std::ranges::find_if(rules, [&](const Rule& rule) {
+      return rule.direction == Direction::outbound && matches(rule, query);
+    });
     ASSERT_EQ(classifier.first_match(query),
               first == rules.end() ? kNoRule : first - rules.begin());
     found += first != rules.end();

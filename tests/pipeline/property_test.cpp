@@ -37,7 +37,7 @@ class Model {
  public:
   void check(const Arrival& arrival, const Result& result, Time now) {
     std::erase_if(flows_, [&](const auto& flow) { return now - flow.second.last > 20s; });
-    const Tuple seen = tuple_of(arrival.frame.view(), arrival.side);
+    const Tuple seen = tuple_of(arrival.frame.view(), direction_from(arrival.side));
     if (arrival.side == Side::inside) {
       check_outbound(seen, result, now);
     } else {
@@ -57,7 +57,7 @@ class Model {
                         to_string(tuple.remote.address) == "198.51.100.99";
     ASSERT_TRUE(meets(result, denied ? "rule" : kForward));
     if (denied) return;
-    const Tuple sent = tuple_of(result.frame.view(), Side::inside);
+    const Tuple sent = tuple_of(result.frame.view(), Direction::outbound);
     EXPECT_EQ(sent.remote, tuple.remote);
     EXPECT_FALSE(is_inside_v4(sent.inside.address));
     for (const auto& [other, entry] : flows_) {
@@ -78,7 +78,7 @@ class Model {
     });
     ASSERT_EQ(result.verdict, flow == flows_.end() ? Verdict::drop : Verdict::forward);
     if (flow == flows_.end()) return;
-    EXPECT_EQ(tuple_of(result.frame.view(), Side::outside), flow->first);
+    EXPECT_EQ(tuple_of(result.frame.view(), Direction::inbound), flow->first);
     flow->second.last = now;
   }
 

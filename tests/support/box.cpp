@@ -28,7 +28,7 @@ std::vector<const Result*> Box::burst(const std::vector<Arrival>& arrivals) {
                        .handle = &result,
                        .length = static_cast<uint32_t>(frame.bytes().size()),
                        .wire_length = frame.wire_length(),
-                       .side = side});
+                       .ingress = port_on(side)});
   }
   cluster_.process(packets, now_, *this);
   return results;
@@ -57,7 +57,7 @@ void Box::decided(const Packet& packet) {
   result.verdict = packet.verdict;
   result.reason = packet.reason;
   result.rule = cluster_.policy().rule_name(packet.rule);
-  result.egress = packet.egress;
+  result.egress = side_of(packet.egress);
 }
 
 void Box::replied(const Reply& reply) {

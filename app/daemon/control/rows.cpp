@@ -42,8 +42,8 @@ void put_figures(Json& row, std::span<const Figure<Of>> figures, const Of& of) {
   for (const Figure<Of>& figure : figures) row[figure.name] = figure.value(of);
 }
 
-Json port_row(Side side, const PortStats& port) {
-  Json row{{"side", name(side)},
+Json port_row(PortId id, const PortStats& port) {
+  Json row{{"side", name(side_of(id))},
            {"device", port.device},
            {"driver", port.driver},
            {"link_mbps", port.link_mbps},
@@ -86,7 +86,7 @@ Json to_row(const FlowInfo& flow, const Policy& policy) {
   put_endpoint(row, "inside", flow.tuple.inside);
   put_endpoint(row, "external", flow.external);
   put_endpoint(row, "remote", flow.tuple.remote);
-  row["direction"] = direction_from(flow.opener);
+  row["direction"] = name(flow.direction);
   row["state"] = state_of(flow);
   row["seconds_left"] = flow.time_left.count();
   row["rule"] = text_or_null(policy.rule_name(flow.rule));
@@ -95,12 +95,9 @@ Json to_row(const FlowInfo& flow, const Policy& policy) {
 }
 
 Json to_row(const TraceRecord& record) {
-  Json row{{"time", to_utc_text(record.time)},
-           {"worker", record.worker},
-           {"side", name(record.side)},
-           {"length", record.length},
-           {"verdict", name(record.verdict)},
-           {"reason", text_or_null(name(record.reason))},
+  Json row{{"time", to_utc_text(record.time)},        {"worker", record.worker},
+           {"side", name(side_of(record.ingress))},   {"length", record.length},
+           {"verdict", name(record.verdict)},         {"reason", text_or_null(name(record.reason))},
            {"rule", text_or_null(record.rule.data())}};
   if (!record.protocol) return row;
   row["protocol"] = to_string(*record.protocol);
@@ -123,7 +120,7 @@ Json to_row(const Snapshot& snapshot) {
                                              uint64_t{0}, std::plus(), figure.value);
   }
   put_figures(row, box_figures(), snapshot.box);
-  for (const Side side : kSides) row["ports"].push_back(port_row(side, snapshot.ports[side]));
+  for (const PortId port : kPorts) row["ports"].push_back(port_row(port, snapshot.ports[port]));
   for (size_t i = 0; i < snapshot.workers.size(); ++i) {
     row["workers"].push_back(worker_row(i, snapshot.workers[i]));
   }

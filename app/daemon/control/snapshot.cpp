@@ -46,7 +46,7 @@ uint64_t Snapshot::drops(DropReason reason) const {
 
 Snapshot take_snapshot(Workers& workers, const BoxSnapshot& box) {
   Snapshot snapshot{.box = box};
-  for (const Side side : kSides) snapshot.ports[side] = workers.port_stats(side);
+  for (const PortId port : kPorts) snapshot.ports[port] = workers.port_stats(port);
 
   const std::shared_ptr<const Policy> current = workers.policy();
   RuleTotals rules(*current);

@@ -36,7 +36,7 @@ struct BoxSnapshot {
 // Everything that `stats` and the metrics show.
 struct Snapshot {
   BoxSnapshot box;
-  PerSide<PortStats> ports;
+  PerPort<PortStats> ports;
   std::vector<WorkerSnapshot> workers;
   std::vector<RuleSnapshot> rules;
 

@@ -19,23 +19,27 @@ struct Glance {
   Tuple tuple;  // for an ICMP error, that of the packet which it quotes
 };
 
-Glance glance_at(const Packet& packet, Side from) {
+// A hairpin is reported as its sender sent it.
+PortId ingress_of(const Packet& packet) { return packet.hairpin ? kInsidePort : packet.ingress; }
+
+Glance glance_at(const Packet& packet, PortId ingress) {
+  const Direction direction = direction_from(side_of(ingress));
   View view;
   if (parse(packet.bytes(), packet.wire_length, view) != ParseStatus::ok) return {};
-  Glance glance{.protocol = view.protocol, .tuple = tuple_of(view, from)};
+  Glance glance{.protocol = view.protocol, .tuple = tuple_of(view, direction)};
   glance.ends = {glance.tuple.inside, glance.tuple.remote};
-  if (from == Side::outside) std::swap(glance.ends.source, glance.ends.destination);
+  if (direction == Direction::inbound) std::swap(glance.ends.source, glance.ends.destination);
   if (view.transport == Transport::tcp) glance.tcp_flags = view.tcp().flags;
   if (View quote;
       view.transport == Transport::icmp_error && parse_quote(view, quote) == ParseStatus::ok) {
-    glance.tuple = tuple_of(quote, opposite(from));
+    glance.tuple = tuple_of(quote, reverse(direction));
   }
   return glance;
 }
 
 // A packet that has turned round at the public address has its source translated already.
 Glance glance_on_arrival(const Packet& packet) {
-  Glance glance = glance_at(packet, packet.hairpin ? Side::inside : packet.side);
+  Glance glance = glance_at(packet, ingress_of(packet));
   if (packet.hairpin) {
     glance.ends.source = glance.tuple.inside = {packet.sender, packet.sender_port.value()};
   }
@@ -88,31 +92,33 @@ class Tracer::Hook final : public BurstHook {
     std::ranges::transform(burst, arrivals_.begin(), glance_on_arrival);
     pipeline.process(burst, now);
     for (size_t i = 0; i < burst.size(); ++i) report(burst[i], arrivals_[i]);
-    for (const Packet& packet : pipeline.released()) report(packet, glance_at(packet, packet.side));
+    for (const Packet& packet : pipeline.released())
+      report(packet, glance_at(packet, packet.ingress));
   }
 
   void dropped(const Packet& packet) override {
     Packet copy = packet;
     copy.verdict = Verdict::drop;
-    report(copy, glance_at(packet, packet.side));
+    report(copy, glance_at(packet, packet.ingress));
   }
 
  private:
   void report(const Packet& packet, const Glance& before) {
     if (packet.verdict == Verdict::hand_off) return;  // its owner will report it
-    const Side side = packet.hairpin ? Side::inside : packet.side;
-    const Glance after = packet.verdict == Verdict::forward ? glance_at(packet, side) : before;
-    const Tuple& tuple = (side == Side::inside ? before : after).tuple;
-    const Endpoint& external = (side == Side::inside ? after : before).tuple.inside;
+    const PortId ingress = ingress_of(packet);
+    const bool outbound = side_of(ingress) == Side::inside;
+    const Glance after = packet.verdict == Verdict::forward ? glance_at(packet, ingress) : before;
+    const Tuple& tuple = (outbound ? before : after).tuple;
+    const Endpoint& external = (outbound ? after : before).tuple.inside;
 
     std::optional<TraceRecord> record;
     for (Tap* tap : taps_) {
       if (!tap->is_open(now_)) continue;
       if (tap->filter && !(before.protocol && tap->filter->matches(tuple, external))) continue;
       if (!record) {
-        record = {
-            now_,          worker_,         side,        packet.wire_length, packet.verdict,
-            packet.reason, before.protocol, before.ends, after.ends,         before.tcp_flags};
+        record = {now_,           worker_,         ingress,         packet.wire_length,
+                  packet.verdict, packet.reason,   before.protocol, before.ends,
+                  after.ends,     before.tcp_flags};
         pipeline_->policy()
             ->rule_name(rule_of(packet, tuple))
             .copy(record->rule.data(), kMaxNameLength);

@@ -20,7 +20,7 @@ struct PacketEnds {
 struct TraceRecord {
   Time time;
   uint32_t worker = 0;
-  Side side = Side::inside;
+  PortId ingress = kInsidePort;
   uint32_t length = 0;
   Verdict verdict = Verdict::drop;
   DropReason reason = DropReason::none;

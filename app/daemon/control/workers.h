@@ -26,7 +26,7 @@ class Workers {
   virtual uint32_t count() const = 0;
   virtual uint32_t cpu_of(uint32_t worker) const = 0;
   virtual Time now() const = 0;
-  virtual PortStats port_stats(Side side) = 0;
+  virtual PortStats port_stats(PortId port) = 0;
 
   // Runs `job` between two of the worker's bursts, and waits for it. Packets wait too.
   virtual void call(uint32_t worker, const std::function<void(const JobContext&)>& job) = 0;

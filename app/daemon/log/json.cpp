@@ -23,7 +23,7 @@ std::string_view kind_name(EventKind kind) {
 std::string details_of(const Event& event) {
   if (event.kind != EventKind::rule_match) return endpoint_members("external", event.external);
   return fmt::format(R"({},"direction":"{}","rule":{},"action":"{}")",
-                     endpoint_members("remote", event.remote), direction_from(event.from),
+                     endpoint_members("remote", event.remote), name(event.direction),
                      json_string(event.rule.data()), format_action(event.action));
 }
 

@@ -57,8 +57,8 @@ bool take(ConstBytes& bytes, Part& part) {
 
 uint8_t flags_of(const FlowInfo& flow) {
   return (flow.tuple.inside.address.family() == Family::ipv6 ? kIpv6 : 0) |
-         (flow.opener == Side::outside ? kInbound : 0) | (flow.answered ? kAnswered : 0) |
-         (flow.tuple.requester == Side::outside ? kOutsideAsks : 0) | (flow.mapped ? kMapped : 0);
+         (flow.direction == Direction::inbound ? kInbound : 0) | (flow.answered ? kAnswered : 0) |
+         (flow.tuple.query == Direction::inbound ? kOutsideAsks : 0) | (flow.mapped ? kMapped : 0);
 }
 
 template <class Ip>
@@ -139,8 +139,8 @@ std::optional<FlowInfo> decode_record(ConstBytes record) {
   const auto has = [&](uint8_t flag) { return (common.flags & flag) != 0; };
   FlowInfo flow;
   flow.tuple.protocol = common.protocol;
-  flow.tuple.requester = has(kOutsideAsks) ? Side::outside : Side::inside;
-  flow.opener = has(kInbound) ? Side::outside : Side::inside;
+  flow.tuple.query = has(kOutsideAsks) ? Direction::inbound : Direction::outbound;
+  flow.direction = has(kInbound) ? Direction::inbound : Direction::outbound;
   flow.answered = has(kAnswered);
   flow.mapped = has(kMapped);
   flow.time_left = std::chrono::seconds(common.seconds_left.value());

@@ -71,9 +71,10 @@ class Restorer {
 
 RestoreReport restore_all(StateReader& reader, const Moment& now, Workers& workers, EventLog& log) {
   Restorer restorer(workers, time_between(reader.saved_at(), now));
-  for (const Side opener : kSides) {  // an inbound flow may need the mapping of an outbound one
+  for (const Direction direction :
+       kDirections) {  // an inbound flow may need the mapping of an outbound one
     reader.for_each([&](const FlowInfo& flow) {
-      if (flow.opener == opener) restorer.restore(flow);
+      if (flow.direction == direction) restorer.restore(flow);
     });
   }
   reader.for_each([&](const FlowInfo& flow) { restorer.log_end_if_lost(flow, log); });

@@ -21,7 +21,7 @@ class Announcer {
     rounds_left_ = kRounds;
   }
 
-  void tick(Time now, Side side, const Interface& interface, LinkOutput& output);
+  void tick(Time now, PortId port, const Interface& interface, LinkOutput& output);
 
  private:
   uint32_t rounds_left_ = 0;

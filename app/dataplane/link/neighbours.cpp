@@ -15,8 +15,8 @@ constexpr std::chrono::milliseconds kFairChance{100};
 
 }  // namespace
 
-Neighbours::Neighbours(Side side, const Interface& interface, LinkOutput& output)
-    : side_(side), interface_(&interface), output_(&output) {
+Neighbours::Neighbours(PortId port, const Interface& interface, LinkOutput& output)
+    : port_(port), interface_(&interface), output_(&output) {
   questions_.reserve(kMaxQuestions);
   held_.reserve(kMaxHeld);
 }
@@ -127,7 +127,7 @@ Neighbours::Question* Neighbours::open_question(const Address& neighbour) {
 void Neighbours::put(Question& question) {
   ++question.attempts;
   visit_address(question.neighbour,
-                [this](auto ip) { output_->send(side_, solicitation(*interface_, ip).bytes()); });
+                [this](auto ip) { output_->send(port_, solicitation(*interface_, ip).bytes()); });
 }
 
 void Neighbours::close(Question& question, const Mac* answer) {

@@ -26,7 +26,7 @@ class Neighbours {
   static constexpr size_t kMaxHeld = 2 * kMaxQuestions;
 
   // `interface` must outlive it, or last until the next `move_to`.
-  Neighbours(Side side, const Interface& interface, LinkOutput& output);
+  Neighbours(PortId port, const Interface& interface, LinkOutput& output);
   void move_to(const Interface& interface);
 
   // The packet path's lookup. Null: use `deliver`.
@@ -81,7 +81,7 @@ class Neighbours {
   NeighbourTable<Ipv4> table_v4_;
   NeighbourTable<Ipv6> table_v6_;
   Second second_ = 0;
-  Side side_;
+  PortId port_;
   Time now_{};
   const Interface* interface_;
   LinkOutput* output_;

@@ -17,7 +17,7 @@ struct Sighting {
 
   Address address;
   Mac mac{};
-  Side side = Side::inside;
+  PortId port = kInsidePort;
   Kind kind = Kind::direct;
 };
 
@@ -25,7 +25,7 @@ struct Sighting {
 class LinkOutput {
  public:
   // Sends a copy of a frame that the box made. Returns why it could not, or DropReason::none.
-  virtual DropReason send(Side side, ConstBytes frame) = 0;
+  virtual DropReason send(PortId port, ConstBytes frame) = 0;
 
   // These two take back a packet whose verdict was `forward`. Its data and length may have changed.
   virtual void forward(Packet& packet) = 0;

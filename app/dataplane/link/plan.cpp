@@ -32,8 +32,8 @@ std::vector<Address> public_addresses_of(const Config& config) {
   return addresses;
 }
 
-void configure(Interface& interface, const Config& config, Side side) {
-  const SideConfig& settings = config.sides[side];
+void configure(Interface& interface, const Config& config, PortId port) {
+  const SideConfig& settings = config.sides[side_of(port)];
   interface.vlan = settings.vlan;
   interface.addresses = settings.addresses;
   interface.v4 = routes_of(settings.addresses, settings.gateway_v4);
@@ -41,7 +41,7 @@ void configure(Interface& interface, const Config& config, Side side) {
   interface.link_local = link_local_of(interface.mac);
 
   std::vector<Address>& claimed = interface.claimed;
-  if (side == Side::outside) claimed = public_addresses_of(config);
+  if (side_of(port) == Side::outside) claimed = public_addresses_of(config);
   // A pool that spans the subnet must not take the gateway's traffic.
   std::erase(claimed, Address(interface.v4.gateway));
   for (const Prefix& own : settings.addresses) claimed.push_back(own.address);
@@ -73,11 +73,11 @@ Address Interface::source_for(const Address& neighbour) const {
   return Ipv4{};  // which makes the question a probe (RFC 5227)
 }
 
-LinkPlan::LinkPlan(const Config& config, const PerSide<Attachment>& attachments)
+LinkPlan::LinkPlan(const Config& config, const PerPort<Attachment>& attachments)
     : is_router(config.is_router()) {
-  for (const Side side : kSides) {
-    static_cast<Attachment&>(interfaces[side]) = attachments[side];
-    if (is_router) configure(interfaces[side], config, side);
+  for (const PortId port : kPorts) {
+    static_cast<Attachment&>(interfaces[port]) = attachments[port];
+    if (is_router) configure(interfaces[port], config, port);
   }
 }
 

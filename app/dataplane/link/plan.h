@@ -56,10 +56,10 @@ struct Interface : Attachment {
 
 // A Config compiled for the link layer. It is immutable, and all workers share it.
 struct LinkPlan {
-  LinkPlan(const Config& config, const PerSide<Attachment>& attachments);
+  LinkPlan(const Config& config, const PerPort<Attachment>& attachments);
 
   bool is_router;
-  PerSide<Interface> interfaces;
+  PerPort<Interface> interfaces;
 };
 
 }  // namespace cuckoowall

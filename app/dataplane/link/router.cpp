@@ -25,16 +25,16 @@ bool suits_group_mac(const Packet& packet) {
 Router::Router(const LinkPlan& plan, LinkOutput& output)
     : plan_(&plan),
       output_(&output),
-      neighbours_{{Neighbours(Side::inside, plan.interfaces[Side::inside], output),
-                   Neighbours(Side::outside, plan.interfaces[Side::outside], output)}} {}
+      neighbours_{{Neighbours(kInsidePort, plan.interfaces[kInsidePort], output),
+                   Neighbours(kOutsidePort, plan.interfaces[kOutsidePort], output)}} {}
 
 void Router::move_to(const LinkPlan& plan) {
-  for (const Side side : kSides) {
-    const Interface& from = plan_->interfaces[side];
-    const Interface& to = plan.interfaces[side];
+  for (const PortId port : kPorts) {
+    const Interface& from = plan_->interfaces[port];
+    const Interface& to = plan.interfaces[port];
     gateways_asked_ &= to.v4.gateway == from.v4.gateway && to.v6.gateway == from.v6.gateway &&
                        to.vlan == from.vlan;
-    neighbours_[side].move_to(to);
+    neighbours_[port].move_to(to);
   }
   plan_ = &plan;
 }
@@ -42,7 +42,7 @@ void Router::move_to(const LinkPlan& plan) {
 bool Router::admits(const Packet& packet) const {
   // The pipeline has a better name for a frame this short.
   if (packet.length < sizeof(EthernetHeader) + sizeof(VlanTag)) return true;
-  const Interface& interface = plan_->interfaces[packet.side];
+  const Interface& interface = plan_->interfaces[packet.ingress];
   const auto& header = header_at<EthernetHeader>(packet.data);
   // VLAN 0 only carries a priority, and counts as no tag.
   const uint16_t vlan =
@@ -73,7 +73,7 @@ DropReason Router::consume(Packet& packet) {
   View view;
   const ParseStatus status = parse(packet.bytes(), packet.wire_length, view);
   if (status == ParseStatus::arp)
-    return consume_arp(packet.side, header_at<ArpPacket>(view.network));
+    return consume_arp(packet.ingress, header_at<ArpPacket>(view.network));
   if (status != ParseStatus::ok || !view.is_whole()) return DropReason::malformed;
   if (!has_valid_ip_checksum(view) || !has_valid_transport_checksum(view)) {
     return DropReason::bad_checksum;
@@ -83,18 +83,18 @@ DropReason Router::consume(Packet& packet) {
   switch (view.icmp().type) {
     case icmpv6_type::kNeighbourSolicitation:
     case icmpv6_type::kNeighbourAdvertisement: return consume_discovery(packet, view);
-    case icmpv6_type::kListenerQuery: report_groups(packet.side); return DropReason::none;
+    case icmpv6_type::kListenerQuery: report_groups(packet.ingress); return DropReason::none;
     default: return DropReason::none;  // other routers' and hosts' chatter
   }
 }
 
-DropReason Router::consume_arp(Side side, const ArpPacket& arp) {
+DropReason Router::consume_arp(PortId port, const ArpPacket& arp) {
   if (!is_valid(arp)) return DropReason::malformed;
-  const Interface& interface = plan_->interfaces[side];
+  const Interface& interface = plan_->interfaces[port];
   const bool asks_us =
       arp.operation == kArpRequest && arp.sender != arp.target && interface.claims(arp.target);
-  if (asks_us) output_->send(side, reply_to(arp, interface).bytes());
-  note({arp.sender, arp.sender_mac, side,
+  if (asks_us) output_->send(port, reply_to(arp, interface).bytes());
+  note({arp.sender, arp.sender_mac, port,
         asks_us ? Sighting::Kind::direct : Sighting::Kind::overheard});
   return DropReason::none;
 }
@@ -103,34 +103,34 @@ DropReason Router::consume_discovery(const Packet& packet, const View& view) {
   const std::optional<Discovery> discovery = read_discovery(view);
   if (!discovery) return DropReason::malformed;
   const auto& [target, mac, overrides] = *discovery;
-  const Side side = packet.side;
-  const Interface& interface = plan_->interfaces[side];
+  const PortId port = packet.ingress;
+  const Interface& interface = plan_->interfaces[port];
   const Ipv6 source = view.ip<Ipv6>().source;
   if (view.icmp().type == icmpv6_type::kNeighbourAdvertisement) {
     if (mac)
-      note({target, *mac, side, overrides ? Sighting::Kind::overheard : Sighting::Kind::modest});
+      note({target, *mac, port, overrides ? Sighting::Kind::overheard : Sighting::Kind::modest});
   } else if (interface.claims(target)) {
     // A solicitation from nobody is a host making sure that the address is free.
     const Mac to = mac.value_or(header_at<EthernetHeader>(packet.data).source);
     const Message answer = source == Ipv6{} ? announcement(interface, target)
                                             : advertisement(interface, target, source, to);
-    output_->send(side, answer.bytes());
-    if (mac) note({source, *mac, side, Sighting::Kind::direct});
+    output_->send(port, answer.bytes());
+    if (mac) note({source, *mac, port, Sighting::Kind::direct});
   }
   return DropReason::none;
 }
 
-void Router::report_groups(Side side) {
-  const Interface& interface = plan_->interfaces[side];
+void Router::report_groups(PortId port) {
+  const Interface& interface = plan_->interfaces[port];
   // IPv6 addresses sort last.
   for (auto own = interface.claimed.rbegin();
        own != interface.claimed.rend() && own->family() == Family::ipv6; ++own) {
-    output_->send(side, listener_report(interface, own->v6()).bytes());
+    output_->send(port, listener_report(interface, own->v6()).bytes());
   }
 }
 
 DropReason Router::answer_echo(Packet& packet, const View& view) {
-  const Interface& interface = plan_->interfaces[packet.side];
+  const Interface& interface = plan_->interfaces[packet.ingress];
   const Mac asker = header_at<EthernetHeader>(packet.data).source;
   const bool v4 = view.family == Family::ipv4;
   const bool is_ours =
@@ -148,32 +148,32 @@ DropReason Router::answer_echo(Packet& packet, const View& view) {
   view.icmp().type = v4 ? icmp_type::kEchoReply : icmpv6_type::kEchoReply;
   set_checksums(view);
   address_frame(packet, view.network, interface, asker);
-  return output_->send(packet.side, packet.bytes());
+  return output_->send(packet.ingress, packet.bytes());
 }
 
 void Router::note(const Sighting& sighting) {
-  const Interface& interface = plan_->interfaces[sighting.side];
+  const Interface& interface = plan_->interfaces[sighting.port];
   if (!interface.is_neighbour(sighting.address) || interface.claims(sighting.address)) return;
   learn(sighting);
   output_->share(sighting);
 }
 
 void Router::tick(Time now) {
-  for (const Side side : kSides) {
-    const Interface& interface = plan_->interfaces[side];
-    neighbours_[side].tick(now);
-    announcers_[side].tick(now, side, interface, *output_);
+  for (const PortId port : kPorts) {
+    const Interface& interface = plan_->interfaces[port];
+    neighbours_[port].tick(now);
+    announcers_[port].tick(now, port, interface, *output_);
     if (gateways_asked_) continue;
     // Asking ahead of need spares a start under load from losing all but the held packets.
     for (const Address gateway : {Address(interface.v4.gateway), Address(interface.v6.gateway)}) {
-      if (gateway.number() != 0) neighbours_[side].ask(gateway);
+      if (gateway.number() != 0) neighbours_[port].ask(gateway);
     }
   }
   gateways_asked_ = true;
 }
 
 void Router::drop_held() {
-  for (const Side side : kSides) neighbours_[side].drop_held();
+  for (const PortId port : kPorts) neighbours_[port].drop_held();
 }
 
 }  // namespace cuckoowall

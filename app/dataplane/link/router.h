@@ -23,7 +23,7 @@ class Router {
 
   // How many of these packets from one side, in a row from the first, it plainly admits.
   size_t count_admitted(std::span<const Packet> packets) const {
-    const Interface& interface = plan_->interfaces[packets.front().side];
+    const Interface& interface = plan_->interfaces[packets.front().ingress];
     if (interface.vlan) return 0;
     const auto front = load<uint32_t>(interface.mac.data());
     const auto back = load<uint16_t>(interface.mac.data() + sizeof front);
@@ -40,7 +40,7 @@ class Router {
     return count;
   }
 
-  Express express(Side egress) { return {plan_->interfaces[egress], neighbours_[egress]}; }
+  Express express(PortId egress) { return {plan_->interfaces[egress], neighbours_[egress]}; }
 
   // Addresses a forwarded packet to its next hop, if that is known. Otherwise `route` must follow.
   bool try_route(Packet& packet) {
@@ -61,10 +61,10 @@ class Router {
   // Returns why it was of no use, or DropReason::none.
   DropReason consume(Packet& packet);
 
-  void learn(const Sighting& sighting) { neighbours_[sighting.side].learn(sighting); }
+  void learn(const Sighting& sighting) { neighbours_[sighting.port].learn(sighting); }
 
   // Tells a link of the box's addresses over the next ticks. One worker doing so is enough.
-  void announce(Side side) { announcers_[side].restart(); }
+  void announce(PortId port) { announcers_[port].restart(); }
 
   // Sets the clock and runs the timers. Call it before anything else, and then each millisecond.
   void tick(Time now);
@@ -73,21 +73,21 @@ class Router {
 
  private:
   template <class Ip>
-  const Mac* find_next_hop(Side side, const uint8_t* network) {
+  const Mac* find_next_hop(PortId port, const uint8_t* network) {
     const Ip destination = header_at<IpHeader<Ip>>(network).destination;
-    return neighbours_[side].find_fresh(plan_->interfaces[side].routes<Ip>().next_hop(destination));
+    return neighbours_[port].find_fresh(plan_->interfaces[port].routes<Ip>().next_hop(destination));
   }
 
-  DropReason consume_arp(Side side, const ArpPacket& arp);
+  DropReason consume_arp(PortId port, const ArpPacket& arp);
   DropReason consume_discovery(const Packet& packet, const View& view);
-  void report_groups(Side side);
+  void report_groups(PortId port);
   DropReason answer_echo(Packet& packet, const View& view);
   void note(const Sighting& sighting);
 
   const LinkPlan* plan_;
   LinkOutput* output_;
-  PerSide<Neighbours> neighbours_;
-  PerSide<Announcer> announcers_;
+  PerPort<Neighbours> neighbours_;
+  PerPort<Announcer> announcers_;
   bool gateways_asked_ = false;
 };
 

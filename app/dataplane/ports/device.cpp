@@ -41,9 +41,10 @@ bool is_interface_name(std::string_view text) {
 
 }  // namespace
 
-Device Device::parse(const std::string& text, Side side) {
+Device Device::parse(const std::string& text, PortId port) {
   const auto refusal = [&](std::string_view why) {
-    return Error::bad_input(fmt::format("[{}] device = {}: {}", cuckoowall::name(side), text, why));
+    return Error::bad_input(
+        fmt::format("[{}] device = {}: {}", cuckoowall::name(side_of(port)), text, why));
   };
   for (const auto& [scheme, kind] : kSchemes) {
     if (!text.starts_with(std::string(scheme) + ':')) continue;
@@ -51,23 +52,24 @@ Device Device::parse(const std::string& text, Side side) {
     if (!is_interface_name(interface)) {
       throw refusal("an interface's name has 1 to 15 characters, none of them a space or /:,=[]%");
     }
-    return {text, side, kind, fmt::format("net_{}_{}", scheme, cuckoowall::name(side)), interface};
+    return {text, port, kind, fmt::format("net_{}_{}", scheme, cuckoowall::name(side_of(port))),
+            interface};
   }
   const std::string head = text.substr(0, text.find(','));
   if (rte_pci_addr address{}; rte_pci_addr_parse(head.c_str(), &address) == 0) {
     std::array<char, PCI_PRI_STR_SIZE> canonical{};
     rte_pci_device_name(&address, canonical.data(), canonical.size());
-    return {text, side, Kind::pci, canonical.data()};
+    return {text, port, Kind::pci, canonical.data()};
   }
   if (head.starts_with("net_") || head.starts_with("eth_") || head.starts_with("virtio_user")) {
-    return {text, side, Kind::vdev, head};
+    return {text, port, Kind::vdev, head};
   }
   throw refusal(fmt::format(
       "expected a PCI address, tap:NAME, af_xdp:NAME, af_packet:NAME or a DPDK vdev string{}",
       is_interface_name(text) ? fmt::format("; did you mean af_xdp:{}?", text) : ""));
 }
 
-void require_different(const PerSide<Device>& devices) {
+void require_different(const PerPort<Device>& devices) {
   const auto& [inside, outside] = devices.values;
   const bool one_interface = !inside.interface.empty() && inside.interface == outside.interface;
   if (one_interface || inside.name == outside.name) {
@@ -76,7 +78,7 @@ void require_different(const PerSide<Device>& devices) {
   }
 }
 
-uint16_t frame_room_for(const PerSide<Device>& devices, uint32_t mtu) {
+uint16_t frame_room_for(const PerPort<Device>& devices, uint32_t mtu) {
   constexpr uint32_t kOverhead = 160;  // link headers, and what af_packet and XDP put in front
   constexpr uint32_t kGrain = 1024;    // many NICs count buffer sizes in these
   if (std::ranges::any_of(devices.values, &Device::uses_xdp)) {

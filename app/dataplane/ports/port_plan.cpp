@@ -41,8 +41,9 @@ std::optional<uint16_t> mtu_within(const Abilities& abilities, const PortNeeds& 
   // af_packet reports 1,500, but carries whatever the kernel's interface does.
   if (abilities.driver == "net_af_packet") return std::nullopt;
   if (needs.mtu > abilities.max_mtu) {
-    throw Error::failed(fmt::format("[{}] mtu = {}: {} can do at most {}", name(needs.device.side),
-                                    needs.mtu, needs.device.text, abilities.max_mtu));
+    throw Error::failed(fmt::format("[{}] mtu = {}: {} can do at most {}",
+                                    name(side_of(needs.device.port)), needs.mtu, needs.device.text,
+                                    abilities.max_mtu));
   }
   if (abilities.driver == "net_af_xdp") return std::nullopt;
   return std::max(needs.mtu, abilities.min_mtu);
@@ -83,10 +84,10 @@ PortPlan plan_port(const Abilities& abilities, const PortNeeds& needs, const Ste
   }
   if (plan.rx_queues == 0 || plan.tx_queues == 0) {
     throw Error::failed(fmt::format("[{}] device = {}: it cannot both receive and transmit",
-                                    name(needs.device.side), needs.device.text));
+                                    name(side_of(needs.device.port)), needs.device.text));
   }
   if (plan.rx_queues > 1 && steering.workers() > 1)
-    plan_rss(abilities, needs.device.side, steering, plan);
+    plan_rss(abilities, side_of(needs.device.port), steering, plan);
   plan.buffers = abilities.driver == "net_af_xdp"
                      ? plan.rx_queues * kXdpBuffersForQueue
                      : plan.rx_queues * plan.rx_descriptors + plan.tx_queues * plan.tx_descriptors;

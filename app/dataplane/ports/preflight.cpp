@@ -22,7 +22,8 @@ constexpr std::array<std::string_view, 5> kUsableDrivers{"vfio-pci", "igb_uio", 
                                                          "mlx4_core", "mlx5_core"};
 
 [[noreturn]] void refuse(const Device& device, std::string_view why) {
-  throw Error::failed(fmt::format("[{}] device = {}: {}", name(device.side), device.text, why));
+  throw Error::failed(
+      fmt::format("[{}] device = {}: {}", name(side_of(device.port)), device.text, why));
 }
 
 fs::path sysfs_folder_of(const Device& device, const fs::path& root) {

@@ -39,7 +39,7 @@ rte_mempool* make_pool(const cuckoopp::Region& memory) {
   return pool;
 }
 
-void verify(Probe probe, Side egress, rte_mbuf* frame) {
+void verify(Probe probe, PortId egress, rte_mbuf* frame) {
   const auto* bytes = rte_pktmbuf_mtod(frame, const uint8_t*);
   if (probe.flow != nullptr && probe.external == Endpoint{}) {
     // The box picks the public endpoint. Later packets show whether it keeps to it.
@@ -50,11 +50,11 @@ void verify(Probe probe, Side egress, rte_mbuf* frame) {
     if (probe.external.address == probe.inside.address) probe.flow = nullptr;
   }
   std::array<uint8_t, kProbeHeaders> expected;
-  if (probe.flow == nullptr || egress == probe.from ||
+  if (probe.flow == nullptr || egress == probe.ingress() ||
       write_probe(probe, egress, expected.data()) != frame->pkt_len ||
       !std::equal(expected.begin(), expected.end(), bytes)) {
     throw Error::failed(fmt::format("the benchmark's {} packet between {} and {} came out wrong",
-                                    direction_from(probe.from), to_string(probe.inside),
+                                    name(probe.direction), to_string(probe.inside),
                                     to_string(probe.remote)));
   }
 }
@@ -64,7 +64,7 @@ void verify(Probe probe, Side egress, rte_mbuf* frame) {
 Feeder::Feeder()
     : memory_(kPoolBytes, -1, cuckoopp::Paging::eager),
       pool_(make_pool(memory_), rte_mempool_free) {
-  for (const Side side : kSides) queues_[side].sent.reserve(kMaxWorkers * kRound);
+  for (const PortId port : kPorts) queues_[port].sent.reserve(kMaxWorkers * kRound);
 }
 
 void Feeder::load(std::span<const Probe> probes) {
@@ -75,10 +75,10 @@ void Feeder::load(std::span<const Probe> probes) {
   for (size_t i = 0; i < probes.size(); ++i) {
     rte_mbuf* frame = frames[i];
     frame->pkt_len = frame->data_len =
-        write_probe(probes[i], probes[i].from, rte_pktmbuf_mtod(frame, uint8_t*));
+        write_probe(probes[i], probes[i].ingress(), rte_pktmbuf_mtod(frame, uint8_t*));
     frame->port = 0;  // the box's own frames have none
     probe_of(frame) = &probes[i];
-    queues_[probes[i].from].arriving.push_back(frame);
+    queues_[probes[i].ingress()].arriving.push_back(frame);
   }
 }
 
@@ -89,8 +89,8 @@ bool Feeder::has_waiting() const {
 
 size_t Feeder::unload(Check check) {
   size_t count = 0;
-  for (const Side side : kSides) {
-    Queue& queue = queues_[side];
+  for (const PortId port : kPorts) {
+    Queue& queue = queues_[port];
     for (rte_mbuf* frame : queue.sent) {
       if (is_group(rte_pktmbuf_mtod(frame, const EthernetHeader*)->destination)) {
         // The box announces itself by broadcast and multicast. Buffers must go back as zeros.
@@ -101,7 +101,7 @@ size_t Feeder::unload(Check check) {
         throw Error::failed(
             "the box refused one of the benchmark's packets, or asked for a gateway");
       }
-      if (check == Check::bytes) verify(*probe_of(frame), side, frame);
+      if (check == Check::bytes) verify(*probe_of(frame), port, frame);
       ++count;
     }
     rte_pktmbuf_free_bulk(queue.sent.data(), queue.sent.size());

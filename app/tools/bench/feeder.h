@@ -25,7 +25,7 @@ class Feeder {
 
   Feeder();
 
-  Wire& wire(Side side) { return queues_[side]; }
+  Wire& wire(PortId port) { return queues_[port]; }
   rte_mempool* pool() const { return pool_.get(); }
 
   // `probes` must last until every Feeder has been unloaded.
@@ -47,7 +47,7 @@ class Feeder {
 
   cuckoopp::Region memory_;
   std::unique_ptr<rte_mempool, void (*)(rte_mempool*)> pool_;
-  PerSide<Queue> queues_;
+  PerPort<Queue> queues_;
 };
 
 }  // namespace cuckoowall::bench

@@ -15,21 +15,21 @@ Generator::Generator(const Workload& workload, const std::vector<uint32_t>& numb
 }
 
 void Generator::fill(Pattern pattern, std::span<Probe> probes) {
-  Side from{};
+  Direction direction{};
   for (size_t i = 0; i < probes.size(); ++i) {
-    if (i % kBurstSize == 0) from = side_for(pattern, i / kBurstSize);
-    probes[i] = {.flow = &flow_for(pattern), .from = from};
+    if (i % kBurstSize == 0) direction = direction_for(pattern, i / kBurstSize);
+    probes[i] = {.flow = &flow_for(pattern), .direction = direction};
     __builtin_prefetch(probes[i].flow);
   }
   // The two sides' queues keep no order between them, so only earlier rounds are acknowledged.
-  for (Probe& probe : probes) probe.acknowledgement = probe.flow->sent[opposite(probe.from)];
+  for (Probe& probe : probes) probe.acknowledgement = probe.flow->sent[reverse(probe.direction)];
   for (Probe& probe : probes) {
     const bool first = pattern == Pattern::opening || pattern == Pattern::churning;
     if (first) *probe.flow = {probe.flow->number};
     if (pattern == Pattern::churning) probe.flow->number += workload_.flows;
     // In the mix, a quarter of the bursts are outbound, and a third of the others' packets belong.
     if (pattern == Pattern::unsolicited ||
-        (pattern == Pattern::mixed && probe.from == Side::outside && below(3) != 0)) {
+        (pattern == Pattern::mixed && probe.direction == Direction::inbound && below(3) != 0)) {
       make_unsolicited(probe);
       continue;
     }
@@ -41,20 +41,20 @@ void Generator::fill(Pattern pattern, std::span<Probe> probes) {
     const bool syn = (probe.flags & tcp_flag::kSyn) != 0;
     if (syn) probe.data = 0;
     const auto initial = static_cast<uint32_t>(scatter(probe.flow->number));
-    probe.sequence = initial + probe.flow->sent[probe.from];
+    probe.sequence = initial + probe.flow->sent[probe.direction];
     probe.acknowledgement += initial;
-    probe.flow->sent[probe.from] += syn ? 1 : probe.data;
+    probe.flow->sent[probe.direction] += syn ? 1 : probe.data;
   }
 }
 
-Side Generator::side_for(Pattern pattern, size_t burst) {
+Direction Generator::direction_for(Pattern pattern, size_t burst) {
   switch (pattern) {
     case Pattern::established:
-    case Pattern::imix: return kSides[burst % 2];
-    case Pattern::mixed: return burst % 4 == 0 ? Side::inside : Side::outside;
+    case Pattern::imix: return kDirections[burst % 2];
+    case Pattern::mixed: return burst % 4 == 0 ? Direction::outbound : Direction::inbound;
     case Pattern::unsolicited:
-    case Pattern::answering: return Side::outside;
-    default: return Side::inside;
+    case Pattern::answering: return Direction::inbound;
+    default: return Direction::outbound;
   }
 }
 

@@ -39,7 +39,7 @@ class Generator {
   uint64_t random() { return scatter(state_ += 0x9e3779b97f4a7c15); }
   size_t below(size_t bound) { return static_cast<size_t>(Uint128{random()} * bound >> 64); }
 
-  static Side side_for(Pattern pattern, size_t burst);
+  static Direction direction_for(Pattern pattern, size_t burst);
   KnownFlow& flow_for(Pattern pattern);
   void describe(Probe& probe, uint16_t length) const;
   void make_unsolicited(Probe& probe);

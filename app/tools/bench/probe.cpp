@@ -51,18 +51,18 @@ void write_transport(uint8_t* at, const Probe& probe, Ports ports, uint16_t size
 
 }  // namespace
 
-uint16_t write_probe(const Probe& probe, Side side, uint8_t* frame) {
-  const bool arriving = side == probe.from;
-  const Endpoint& near = side == Side::inside ? probe.inside : probe.external;
-  const Endpoint& source = probe.from == Side::inside ? near : probe.remote;
-  const Endpoint& destination = probe.from == Side::inside ? probe.remote : near;
+uint16_t write_probe(const Probe& probe, PortId port, uint8_t* frame) {
+  const bool arriving = port == probe.ingress();
+  const Endpoint& near = port == kInsidePort ? probe.inside : probe.external;
+  const Endpoint& source = probe.direction == Direction::outbound ? near : probe.remote;
+  const Endpoint& destination = probe.direction == Direction::outbound ? probe.remote : near;
   const auto size = static_cast<uint16_t>(transport_size(probe) + probe.data);
   std::fill_n(frame, kProbeHeaders, 0);
   visit_address(source.address, [&]<class Ip>(Ip from) {
     const Ip to = destination.address.as<Ip>();
     store(frame,
-          EthernetHeader{(arriving ? kOwnMacs : kGatewayMacs)[side],
-                         (arriving ? kGatewayMacs : kOwnMacs)[side],
+          EthernetHeader{(arriving ? kOwnMacs : kGatewayMacs)[port],
+                         (arriving ? kGatewayMacs : kOwnMacs)[port],
                          Ip::kFamily == Family::ipv4 ? ether_type::kIpv4 : ether_type::kIpv6});
     uint8_t* network = frame + sizeof(EthernetHeader);
     write_ip(network, from, to, probe.protocol, size, arriving ? 64 : 63);

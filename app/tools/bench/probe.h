@@ -8,8 +8,8 @@ namespace cuckoowall::bench {
 // A flow that a benchmark has opened.
 struct KnownFlow {
   uint32_t number = 0;
-  PerSide<uint32_t> sent;   // the bytes of TCP data from each side
-  WireEndpoint external{};  // zeros until the box has forwarded its first packet
+  PerDirection<uint32_t> sent;  // the bytes of TCP data
+  WireEndpoint external{};      // zeros until the box has forwarded its first packet
 };
 
 // One packet, and what must become of it.
@@ -17,7 +17,7 @@ struct Probe {
   static constexpr uint16_t kSmallest = 60;  // 64 bytes on the wire
 
   KnownFlow* flow = nullptr;  // null: it must be dropped
-  Side from = Side::inside;
+  Direction direction = Direction::outbound;
   Protocol protocol{};
   uint8_t flags = 0;
   uint16_t data = 0;  // bytes after the transport header, all zero
@@ -26,13 +26,15 @@ struct Probe {
   Endpoint inside;  // its two ends, as the inside sees them,
   Endpoint remote;
   Endpoint external;  // and the first as the outside does
+
+  PortId ingress() const { return egress_for(reverse(direction)); }
 };
 
 inline constexpr size_t kProbeHeaders = 80;
 
-// Writes the first kProbeHeaders bytes of the frame as it is on one side of the box, and returns
+// Writes the first kProbeHeaders bytes of the frame as it is at one port of the box, and returns
 // the frame's length. The bytes after those must be zero.
-uint16_t write_probe(const Probe& probe, Side side, uint8_t* frame);
+uint16_t write_probe(const Probe& probe, PortId port, uint8_t* frame);
 
 // The bytes of data that make a frame this long, or as short as it can be.
 uint16_t data_for_length(const Probe& probe, uint16_t length);

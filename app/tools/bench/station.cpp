@@ -9,8 +9,8 @@ using Stopwatch = std::chrono::steady_clock;
 
 std::shared_ptr<const LinkPlan> plan_for(const Config& config) {
   return std::make_shared<LinkPlan>(
-      config, PerSide<Attachment>{
-                  {Attachment{kOwnMacs[Side::inside]}, Attachment{kOwnMacs[Side::outside]}}});
+      config,
+      PerPort<Attachment>{{Attachment{kOwnMacs[kInsidePort]}, Attachment{kOwnMacs[kOutsidePort]}}});
 }
 
 }  // namespace
@@ -20,7 +20,7 @@ Station::Station(const std::shared_ptr<const Policy>& policy, uint32_t index,
     : generator_(std::move(generator)),
       worker_(policy, plan_for(policy->config()),
               {.pipeline = {.worker = index, .paging = cuckoopp::Paging::eager},
-               .wires = {{&feeder_.wire(Side::inside), &feeder_.wire(Side::outside)}},
+               .wires = {{&feeder_.wire(kInsidePort), &feeder_.wire(kOutsidePort)}},
                .inboxes = inboxes,
                .pool = feeder_.pool()}) {}
 
@@ -55,10 +55,10 @@ Timing Station::run(const Run& run, uint64_t rounds, Time start, Meeting* meetin
 
 void Station::meet_gateways(Time now) {
   worker_.drain(now);
-  for (const Side side : kSides) {
-    const SideConfig& link = worker_.pipeline().policy()->config().sides[side];
-    worker_.learn({*link.gateway_v4, kGatewayMacs[side], side});
-    worker_.learn({*link.gateway_v6, kGatewayMacs[side], side});
+  for (const PortId port : kPorts) {
+    const SideConfig& link = worker_.pipeline().policy()->config().sides[side_of(port)];
+    worker_.learn({*link.gateway_v4, kGatewayMacs[port], port});
+    worker_.learn({*link.gateway_v6, kGatewayMacs[port], port});
   }
 }
 

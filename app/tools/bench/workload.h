@@ -19,8 +19,8 @@ struct Workload {
   std::chrono::seconds timeout{3600};  // for UDP and for TCP that is opening
 };
 
-inline constexpr PerSide<Mac> kOwnMacs{{Mac{2, 0, 0, 0, 0, 1}, Mac{2, 0, 0, 0, 0, 2}}};
-inline constexpr PerSide<Mac> kGatewayMacs{{Mac{2, 0, 0, 0, 1, 1}, Mac{2, 0, 0, 0, 1, 2}}};
+inline constexpr PerPort<Mac> kOwnMacs{{Mac{2, 0, 0, 0, 0, 1}, Mac{2, 0, 0, 0, 0, 2}}};
+inline constexpr PerPort<Mac> kGatewayMacs{{Mac{2, 0, 0, 0, 1, 1}, Mac{2, 0, 0, 0, 1, 2}}};
 
 // Its rules match sources, destinations and ports in the space that the traffic uses. They allow
 // what they match, so that every packet's right verdict is known.

@@ -40,9 +40,8 @@ class ReplayCommand final : public Command {
   void declare(Arguments& arguments) override {
     arguments.positional("RULES", rules_, "The rule file");
     arguments.positional("CAPTURE", capture_, "Both directions, captured on the inside");
-    arguments.text("--from-inside", "FILE", wires_[Side::inside],
-                   "What arrives on the inside wire");
-    arguments.text("--from-outside", "FILE", wires_[Side::outside],
+    arguments.text("--from-inside", "FILE", wires_[kInsidePort], "What arrives on the inside wire");
+    arguments.text("--from-outside", "FILE", wires_[kOutsidePort],
                    "What arrives on the outside wire");
     arguments.text("-o,--output", "DIR", output_,
                    "Write frames, verdicts and events to this folder");
@@ -111,7 +110,7 @@ class ReplayCommand final : public Command {
 
   std::string rules_;
   std::optional<std::string> capture_;
-  PerSide<std::optional<std::string>> wires_;
+  PerPort<std::optional<std::string>> wires_;
   std::optional<std::string> output_;
   std::optional<uint64_t> workers_;
   std::optional<uint64_t> seed_;

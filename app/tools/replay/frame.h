@@ -12,7 +12,7 @@ struct InputFrame {
   CapturedFrame captured;
   uint64_t position = 0;  // among all frames, from 0
   uint64_t number = 0;    // in its own file, from 1
-  Side side = Side::inside;
+  PortId ingress = kInsidePort;
 };
 
 }  // namespace cuckoowall

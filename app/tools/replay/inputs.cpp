@@ -42,7 +42,7 @@ bool Inputs::read(InputFrame& frame) {
   earliest->has_next = false;
   frame.position = frames_++;
   frame.number = earliest->reader.frames_read();
-  frame.side = earliest == &sources_.front() ? Side::inside : Side::outside;
+  frame.ingress = earliest == &sources_.front() ? kInsidePort : kOutsidePort;
   return true;
 }
 

@@ -18,7 +18,7 @@ class Inputs {
   explicit Inputs(const std::vector<std::string>& paths);
 
   // Gives the earliest frame that waits, and the inside's where times are equal. With one
-  // capture, `frame.side` is left for the caller to work out. Returns false at the end.
+  // capture, `frame.ingress` is left for the caller to work out. Returns false at the end.
   bool read(InputFrame& frame);
 
   uint64_t frames_read() const { return frames_; }

@@ -42,9 +42,9 @@ OutputFolder::OutputFolder(const std::filesystem::path& folder, std::span<const 
       summary_(unless_input(folder_ / "summary.json", inputs)),
       verdict_log_(folder_ / "verdicts.scratch") {
   append_pcapng_header(dropped_.buffer());
-  for (const Side side : kSides) {
-    append_pcap_header(sent_to(side).buffer());
-    append_pcapng_interface(dropped_.buffer(), name(side));
+  for (const PortId port : kPorts) {
+    append_pcap_header(sent_to(port).buffer());
+    append_pcapng_interface(dropped_.buffer(), name(side_of(port)));
   }
 }
 
@@ -62,9 +62,9 @@ void OutputFolder::write_dropped(const InputFrame& frame, const Packet& packet) 
   const DropReasonInfo reason = describe(packet.reason);
   comment_.clear();
   fmt::format_to(std::back_inserter(comment_), "frame {} from {}: {} ({})", frame.number,
-                 name(frame.side), reason.name, reason.meaning);
+                 name(side_of(frame.ingress)), reason.name, reason.meaning);
   if (packet.rule != kNoRule) comment_.append("; rule ").append(policy_.rule_name(packet.rule));
-  append_pcapng_packet(dropped_.buffer(), static_cast<uint32_t>(frame.side), frame.captured,
+  append_pcapng_packet(dropped_.buffer(), static_cast<uint32_t>(frame.ingress), frame.captured,
                        comment_);
 }
 

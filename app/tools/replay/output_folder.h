@@ -27,7 +27,7 @@ class OutputFolder final : public ReplayObserver {
   void publish(std::string_view summary_json);
 
  private:
-  OutputFile& sent_to(Side egress) { return egress == Side::inside ? to_inside_ : to_outside_; }
+  OutputFile& sent_to(PortId egress) { return egress == kInsidePort ? to_inside_ : to_outside_; }
   void write_dropped(const InputFrame& frame, const Packet& packet);
 
   const Policy& policy_;

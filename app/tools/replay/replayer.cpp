@@ -60,9 +60,9 @@ void Replayer::enqueue(Transit& transit) {
                                               .wire_length = frame.captured.wire_length});
   const Policy& policy = cluster_.policy();
   if (policy.traffic() == Traffic::inside_capture) {
-    frame.side = side_in_capture(packet, policy.config());
+    frame.ingress = port_in_capture(packet, policy.config());
   }
-  packet.side = frame.side;
+  packet.ingress = frame.ingress;
   if (burst_.size() == kBurstSize) process_burst();
 }
 

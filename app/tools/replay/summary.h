@@ -19,8 +19,8 @@ struct DropCount {
 
 // What a replay did.
 struct Summary {
-  PerSide<uint64_t> received;
-  PerSide<uint64_t> forwarded_to;
+  PerPort<uint64_t> received;
+  PerPort<uint64_t> forwarded_to;
   uint64_t dropped = 0;
   uint64_t local = 0;
   uint64_t cut_frames = 0;
@@ -30,8 +30,8 @@ struct Summary {
   std::vector<Event> first_mappings;
   Counters counters;
 
-  uint64_t frames() const { return received[Side::inside] + received[Side::outside]; }
-  uint64_t forwarded() const { return forwarded_to[Side::inside] + forwarded_to[Side::outside]; }
+  uint64_t frames() const { return received[kInsidePort] + received[kOutsidePort]; }
+  uint64_t forwarded() const { return forwarded_to[kInsidePort] + forwarded_to[kOutsidePort]; }
 };
 
 std::string summary_text(const Summary& summary, const Policy& policy);

@@ -49,8 +49,8 @@ void add_frames(Sheet& sheet, const Summary& summary, const Policy& policy) {
   sheet.heading("Frames");
   sheet.row(summary.forwarded(), "forwarded",
             fmt::format("{} to the outside, {} to the inside",
-                        with_commas(summary.forwarded_to[Side::outside]),
-                        with_commas(summary.forwarded_to[Side::inside])));
+                        with_commas(summary.forwarded_to[kOutsidePort]),
+                        with_commas(summary.forwarded_to[kInsidePort])));
   sheet.row(summary.dropped, "dropped");
   if (summary.local != 0) {
     sheet.row(summary.local, "local", "between inside hosts, so they would never reach the box");

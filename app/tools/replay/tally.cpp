@@ -7,7 +7,7 @@
 namespace cuckoowall {
 
 void Tally::decided(const InputFrame& frame, const Packet& packet) {
-  ++summary_.received[frame.side];
+  ++summary_.received[frame.ingress];
   if (packet.verdict == Verdict::forward) {
     ++summary_.forwarded_to[packet.egress];
   } else if (packet.verdict == Verdict::drop) {
@@ -29,7 +29,7 @@ void Tally::inspect(const InputFrame& frame) {
   const Bytes bytes(const_cast<uint8_t*>(captured.bytes.data()), captured.bytes.size());
   const ParseStatus status = parse(bytes, captured.wire_length, view);
   if (status == ParseStatus::arp || view.network == nullptr) return;
-  if (!saw_inside_source_[Side::inside]) note_source(view.source(), frame.side);
+  if (!saw_inside_source_[Side::inside]) note_source(view.source(), side_of(frame.ingress));
   if (status != ParseStatus::ok) return;
   if (!has_valid_ip_checksum(view) || !has_valid_transport_checksum(view)) {
     ++summary_.wrong_checksums;

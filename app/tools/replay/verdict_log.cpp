@@ -9,7 +9,7 @@ void VerdictLog::record(const InputFrame& frame, const Packet& packet) {
   for (const Entry undecided; entries_ <= frame.position; ++entries_) {
     scratch_.buffer().append(reinterpret_cast<const char*>(&undecided), sizeof undecided);
   }
-  const Entry entry{packet.rule, frame.side, packet.verdict, packet.reason};
+  const Entry entry{packet.rule, frame.ingress, packet.verdict, packet.reason};
   scratch_.overwrite(frame.position * sizeof entry,
                      {reinterpret_cast<const uint8_t*>(&entry), sizeof entry});
 }
@@ -17,7 +17,7 @@ void VerdictLog::record(const InputFrame& frame, const Packet& packet) {
 void VerdictLog::write_csv(const Policy& policy, OutputFile& csv) {
   constexpr uint64_t kEntriesAtOnce = 16 << 10;
   const bool one_file = policy.traffic() == Traffic::inside_capture;
-  PerSide<uint64_t> numbers;
+  PerPort<uint64_t> numbers;
   std::vector<Entry> entries;
 
   csv.buffer() += "frame,side,verdict,reason,rule\n";
@@ -27,8 +27,9 @@ void VerdictLog::write_csv(const Policy& policy, OutputFile& csv) {
                   {reinterpret_cast<uint8_t*>(entries.data()), entries.size() * sizeof(Entry)});
     for (const Entry& entry : entries) {
       std::string& row = csv.buffer();
-      row += std::to_string(++numbers[one_file ? Side::inside : entry.side]);
-      for (const auto field : {name(entry.side), name(entry.verdict), name(entry.reason)}) {
+      row += std::to_string(++numbers[one_file ? kInsidePort : entry.ingress]);
+      for (const auto field :
+           {name(side_of(entry.ingress)), name(entry.verdict), name(entry.reason)}) {
         (row += ',') += field;
       }
       row += ',';

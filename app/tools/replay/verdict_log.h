@@ -26,7 +26,7 @@ class VerdictLog {
  private:
   struct Entry {
     RuleId rule = kNoRule;
-    Side side = Side::inside;
+    PortId ingress = kInsidePort;
     Verdict verdict = Verdict::held;
     DropReason reason = DropReason::none;
     uint8_t unused = 0;

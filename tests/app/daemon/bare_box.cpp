@@ -31,12 +31,12 @@ std::string BareBox::closed_log() {
   return contents_of(log_path());
 }
 
-std::optional<Frame> BareBox::send(Side from, Frame frame) {
+std::optional<Frame> BareBox::send(PortId ingress, Frame frame) {
   const std::scoped_lock lock(mutex_);
   Packet packet{.data = frame.bytes().data(),
                 .length = frame.wire_length(),
                 .wire_length = frame.wire_length(),
-                .side = from};
+                .ingress = ingress};
   do {
     const uint8_t worker = packet.owner;
     if (hooks_[worker] != nullptr) {
@@ -61,8 +61,10 @@ std::vector<FlowInfo> BareBox::flows() {
   return all;
 }
 
-PortStats BareBox::port_stats(Side side) {
-  return {.device = policy()->config().sides[side].device, .link_up = true, .rx_packets = 1234};
+PortStats BareBox::port_stats(PortId port) {
+  return {.device = policy()->config().sides[side_of(port)].device,
+          .link_up = true,
+          .rx_packets = 1234};
 }
 
 void BareBox::call(uint32_t worker, const std::function<void(const JobContext&)>& job) {

@@ -26,9 +26,9 @@ class BareBox final : public Workers {
   std::string closed_log();
 
   // The frame as it left, if it was forwarded.
-  std::optional<Frame> send(Side from, Frame frame);
-  std::optional<Frame> outbound(const Frame& frame) { return send(Side::inside, frame); }
-  std::optional<Frame> inbound(const Frame& frame) { return send(Side::outside, frame); }
+  std::optional<Frame> send(PortId ingress, Frame frame);
+  std::optional<Frame> outbound(const Frame& frame) { return send(kInsidePort, frame); }
+  std::optional<Frame> inbound(const Frame& frame) { return send(kOutsidePort, frame); }
 
   void pass_time(std::chrono::milliseconds time) { now_ = now() + time; }
   bool is_hooked();
@@ -37,7 +37,7 @@ class BareBox final : public Workers {
   uint32_t count() const override { return count_; }
   uint32_t cpu_of(uint32_t worker) const override { return 10 + worker; }
   Time now() const override { return now_; }
-  PortStats port_stats(Side side) override;
+  PortStats port_stats(PortId port) override;
   void call(uint32_t worker, const std::function<void(const JobContext&)>& job) override;
   std::shared_ptr<const Policy> policy() const override;
   void reload(const std::shared_ptr<const Policy>& policy) override;

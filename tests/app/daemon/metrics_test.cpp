@@ -14,7 +14,7 @@ using ::testing::StartsWith;
 
 Snapshot example_snapshot() {
   Snapshot snapshot{.workers = {{}, {}}, .rules = {{"a \"b\" \\ {c}", "rule", 7}}};
-  snapshot.ports[Side::outside].rx_bytes = 9'007'199'254'740'991;
+  snapshot.ports[kOutsidePort].rx_bytes = 9'007'199'254'740'991;
   snapshot.workers[0].counters[DropReason::table_full] = 2;
   snapshot.workers[1].counters[DropReason::table_full] = 3;
   snapshot.workers[1].usage.flows_v4 = 42;

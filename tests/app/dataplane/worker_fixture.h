@@ -73,7 +73,7 @@ class WorkerTest : public testing::Test {
 
   static std::shared_ptr<const LinkPlan> plan_of(const Config& config) {
     return std::make_shared<LinkPlan>(
-        config, PerSide<Attachment>{{Attachment{kReceiverMac, config.sides[Side::inside].mtu},
+        config, PerPort<Attachment>{{Attachment{kReceiverMac, config.sides[Side::inside].mtu},
                                      Attachment{kReceiverMac, config.sides[Side::outside].mtu}}});
   }
 
@@ -85,7 +85,7 @@ class WorkerTest : public testing::Test {
     for (uint32_t index = 0; index < 2; ++index) {
       workers_.emplace_back(policy, plan_of(*config),
                             WorkerSetup{{.worker = index, .seed = 1},
-                                        {{&wire(index, Side::inside), &wire(index, Side::outside)}},
+                                        {{&wire(index, kInsidePort), &wire(index, kOutsidePort)}},
                                         inboxes_,
                                         pool_.get()});
     }
@@ -100,20 +100,20 @@ class WorkerTest : public testing::Test {
       worker.drop_held();
       EXPECT_EQ(worker.stats().buffers_held(), 0U);
       counters += worker.pipeline().counters();
-      for (const Side side : kSides) received += worker.stats().received[side];
+      for (const PortId port : kPorts) received += worker.stats().received[port];
     }
     EXPECT_EQ(pool_.buffers_in_use(), 0U);
     EXPECT_EQ(counters[Verdict::forward] + counters[Verdict::drop] + counters[Verdict::local],
               received);
   }
 
-  FakeWire& wire(uint32_t worker, Side side) { return wires_[worker][side]; }
+  FakeWire& wire(uint32_t worker, PortId port) { return wires_[worker][port]; }
 
-  void arrive(uint32_t worker, Side side, const Frame& frame, size_t copies = 1) {
+  void arrive(uint32_t worker, PortId port, const Frame& frame, size_t copies = 1) {
     for (; copies != 0; --copies) {
       rte_mbuf* buffer = rte_pktmbuf_alloc(pool_.get());
       std::ranges::copy(frame.bytes(), rte_pktmbuf_append(buffer, frame.bytes().size()));
-      wire(worker, side).arriving.push_back(buffer);
+      wire(worker, port).arriving.push_back(buffer);
     }
   }
 
@@ -128,7 +128,7 @@ class WorkerTest : public testing::Test {
 
   Mempool pool_{test_eal(), "test", {.buffers = 255}};
   Time now_{std::chrono::seconds(1'700'000'000)};
-  std::array<PerSide<FakeWire>, 2> wires_;
+  std::array<PerPort<FakeWire>, 2> wires_;
   std::vector<Inbox> inboxes_;
   std::deque<Worker> workers_;
 };

@@ -11,24 +11,24 @@ using testing::SizeIs;
 
 const Frame kOfFirst = udp("10.0.0.2:5000", "198.51.100.7:53");
 const Frame kOfSecond = udp("10.0.0.3:5000", "198.51.100.7:53");
-const Sighting kGateway{Ipv4::of(0xcb0071fe), kSenderMac, Side::outside};
+const Sighting kGateway{Ipv4::of(0xcb0071fe), kSenderMac, kOutsidePort};
 
 TEST_F(WorkerTest, ABridgeSendsFramesOnAsTheyAre) {
   build(kBridge);
   const Frame full_size = kOfFirst.data(1500 - kOfFirst.view().ip_length()).vlan(7).vlan(8);
   const Frame arp = arp_request("10.0.0.2", "10.0.0.254");
-  for (const Frame& frame : {kOfFirst, full_size, arp}) arrive(0, Side::inside, frame);
-  arrive(0, Side::outside, udp("198.51.100.9:1", "10.0.0.2:1"));
+  for (const Frame& frame : {kOfFirst, full_size, arp}) arrive(0, kInsidePort, frame);
+  arrive(0, kOutsidePort, udp("198.51.100.9:1", "10.0.0.2:1"));
   EXPECT_EQ(workers_[0].poll(now_), 4U);
-  EXPECT_THAT(wire(0, Side::outside).sent, ElementsAre(kOfFirst, full_size, arp));
-  EXPECT_THAT(wire(0, Side::inside).sent, IsEmpty());
+  EXPECT_THAT(wire(0, kOutsidePort).sent, ElementsAre(kOfFirst, full_size, arp));
+  EXPECT_THAT(wire(0, kInsidePort).sent, IsEmpty());
 }
 
 TEST_F(WorkerTest, HandsAPacketToItsOwner) {
   build(kBridge);
-  arrive(0, Side::inside, kOfSecond);
+  arrive(0, kInsidePort, kOfSecond);
   poll_all();
-  EXPECT_THAT(wire(1, Side::outside).sent, ElementsAre(kOfSecond));
+  EXPECT_THAT(wire(1, kOutsidePort).sent, ElementsAre(kOfSecond));
   EXPECT_EQ(workers_[0].stats().handed_off, 1U);
   EXPECT_EQ(workers_[1].stats().taken_over, 1U);
 }
@@ -36,17 +36,17 @@ TEST_F(WorkerTest, HandsAPacketToItsOwner) {
 TEST_F(WorkerTest, KeepsTheOrderOfWhatItKeepsAndOfWhatItHandsOff) {
   build(kBridge);
   for (const Frame& frame : {kOfSecond.id(1), kOfFirst.id(2), kOfSecond.id(3), kOfFirst.id(4)}) {
-    arrive(0, Side::inside, frame);
+    arrive(0, kInsidePort, frame);
   }
   poll_all();
-  EXPECT_THAT(wire(0, Side::outside).sent, ElementsAre(kOfFirst.id(2), kOfFirst.id(4)));
-  EXPECT_THAT(wire(1, Side::outside).sent, ElementsAre(kOfSecond.id(1), kOfSecond.id(3)));
+  EXPECT_THAT(wire(0, kOutsidePort).sent, ElementsAre(kOfFirst.id(2), kOfFirst.id(4)));
+  EXPECT_THAT(wire(1, kOutsidePort).sent, ElementsAre(kOfSecond.id(1), kOfSecond.id(3)));
 }
 
 TEST_F(WorkerTest, AFloodGetsASecondBurstOnlyWhileTheInsideIsIdle) {
   build(kBridge);
-  arrive(0, Side::outside, udp("198.51.100.9:1", "10.0.0.2:1"), 4 * kBurstSize);
-  arrive(0, Side::inside, kOfFirst);
+  arrive(0, kOutsidePort, udp("198.51.100.9:1", "10.0.0.2:1"), 4 * kBurstSize);
+  arrive(0, kInsidePort, kOfFirst);
   EXPECT_EQ(workers_[0].poll(now_), kBurstSize + 1);
   EXPECT_EQ(workers_[0].poll(now_), 2 * kBurstSize);
   EXPECT_EQ(workers_[0].poll(now_), kBurstSize);
@@ -54,53 +54,52 @@ TEST_F(WorkerTest, AFloodGetsASecondBurstOnlyWhileTheInsideIsIdle) {
 
 TEST_F(WorkerTest, AFullInboxDropsAndThenRecovers) {
   build(kBridge);
-  arrive(0, Side::inside, kOfSecond, kInboxCapacity + 3);
+  arrive(0, kInsidePort, kOfSecond, kInboxCapacity + 3);
   poll_all();
   EXPECT_EQ(drops(0, DropReason::handoff_full), 3U);
-  arrive(0, Side::inside, kOfSecond);
+  arrive(0, kInsidePort, kOfSecond);
   poll_all();
-  EXPECT_THAT(wire(1, Side::outside).sent, SizeIs(kInboxCapacity + 1));
+  EXPECT_THAT(wire(1, kOutsidePort).sent, SizeIs(kInboxCapacity + 1));
 }
 
 TEST_F(WorkerTest, AFullTxQueueDropsAndThenRecovers) {
   build(kBridge);
-  wire(0, Side::outside).room = 2;
-  arrive(0, Side::inside, kOfFirst, 5);
+  wire(0, kOutsidePort).room = 2;
+  arrive(0, kInsidePort, kOfFirst, 5);
   poll_all();
   EXPECT_EQ(drops(0, DropReason::tx_full), 3U);
   EXPECT_EQ(workers_[0].pipeline().counters()[Verdict::forward], 2U);
-  wire(0, Side::outside).room = 1;
-  arrive(0, Side::inside, kOfFirst);
+  wire(0, kOutsidePort).room = 1;
+  arrive(0, kInsidePort, kOfFirst);
   poll_all();
-  EXPECT_THAT(wire(0, Side::outside).sent, SizeIs(3));
+  EXPECT_THAT(wire(0, kOutsidePort).sent, SizeIs(3));
 }
 
 TEST_F(WorkerTest, AnEmptyMempoolCostsOnlyTheFramesThatNeedABuffer) {
   build(std::string(kRouter) + "mtu = 576\n");
   workers_[0].learn(kGateway);
   const Frame request = arp_request("10.0.0.2", "10.0.0.1");
-  for (const Frame& frame : {request, kOfFirst.data(1000), kOfFirst})
-    arrive(0, Side::inside, frame);
+  for (const Frame& frame : {request, kOfFirst.data(1000), kOfFirst}) arrive(0, kInsidePort, frame);
   std::vector<rte_mbuf*> hoard(255 - 3);
   ASSERT_EQ(rte_pktmbuf_alloc_bulk(pool_.get(), hoard.data(), hoard.size()), 0);
   poll_all();
   EXPECT_EQ(drops(0, DropReason::no_buffer), 1U);
   EXPECT_EQ(workers_[0].stats().unsent, 2U);
-  EXPECT_THAT(wire(0, Side::outside).sent, SizeIs(1));
+  EXPECT_THAT(wire(0, kOutsidePort).sent, SizeIs(1));
 
   rte_pktmbuf_free_bulk(hoard.data(), hoard.size());
-  arrive(0, Side::inside, request);
+  arrive(0, kInsidePort, request);
   poll_all();
-  EXPECT_THAT(wire(0, Side::inside).sent, SizeIs(1));
+  EXPECT_THAT(wire(0, kInsidePort).sent, SizeIs(1));
 }
 
 TEST_F(WorkerTest, FragmentsInOrderAndAddsTheTag) {
   build(std::string(kRouter) + "mtu = 576\nvlan = 100\n");
   workers_[0].learn(kGateway);
   const Frame large = kOfFirst.data(1000).id(2);
-  for (const Frame& frame : {kOfFirst.id(1), large, kOfFirst.id(3)}) arrive(0, Side::inside, frame);
+  for (const Frame& frame : {kOfFirst.id(1), large, kOfFirst.id(3)}) arrive(0, kInsidePort, frame);
   poll_all();
-  const std::vector<Frame>& sent = wire(0, Side::outside).sent;
+  const std::vector<Frame>& sent = wire(0, kOutsidePort).sent;
   ASSERT_THAT(sent, SizeIs(4));
   EXPECT_EQ(sent[0].view().fragment_id, 1U);
   EXPECT_EQ(reassemble({sent[1], sent[2]}).ip_payload(), large.ip_payload());
@@ -111,49 +110,49 @@ TEST_F(WorkerTest, FragmentsInOrderAndAddsTheTag) {
 TEST_F(WorkerTest, AnAnswerThatOneWorkerGetsFreesAnothersHeldPackets) {
   build(kRouter);
   for (int burst = 0; burst < 2; ++burst) {
-    arrive(1, Side::inside, kOfSecond, kBurstSize);
+    arrive(1, kInsidePort, kOfSecond, kBurstSize);
     poll_all();
   }
-  EXPECT_THAT(wire(1, Side::outside).sent, SizeIs(1));  // the question
+  EXPECT_THAT(wire(1, kOutsidePort).sent, SizeIs(1));  // the question
   EXPECT_EQ(workers_[1].stats().buffers_held(), 2 * kBurstSize);
 
   Frame answer = arp_request("203.0.113.254", "203.0.113.2");
   header_at<ArpPacket>(answer.view().network).operation = kArpReply;
-  arrive(0, Side::outside, answer);
+  arrive(0, kOutsidePort, answer);
   poll_all();
-  EXPECT_THAT(wire(1, Side::outside).sent, SizeIs(1 + 2 * kBurstSize));
+  EXPECT_THAT(wire(1, kOutsidePort).sent, SizeIs(1 + 2 * kBurstSize));
 }
 
 TEST_F(WorkerTest, DropsFramesForOtherStationsFromAnywhereInABurst) {
   build(kRouter);
   workers_[0].learn(kGateway);
   for (uint16_t id = 0; id < 6; ++id) {
-    arrive(0, Side::inside, id % 2 == 0 ? kOfFirst.flip(5) : kOfFirst.id(id));
+    arrive(0, kInsidePort, id % 2 == 0 ? kOfFirst.flip(5) : kOfFirst.id(id));
   }
   poll_all();
   EXPECT_EQ(drops(0, DropReason::wrong_link), 3U);
   std::vector<uint32_t> ids;
-  for (const Frame& frame : wire(0, Side::outside).sent) ids.push_back(frame.view().fragment_id);
+  for (const Frame& frame : wire(0, kOutsidePort).sent) ids.push_back(frame.view().fragment_id);
   EXPECT_THAT(ids, ElementsAre(1, 3, 5));
 }
 
 TEST_F(WorkerTest, SendsThePipelinesReplies) {
   build(kRouter);
-  arrive(0, Side::inside, kOfFirst.ttl(1));
+  arrive(0, kInsidePort, kOfFirst.ttl(1));
   poll_all();
-  ASSERT_THAT(wire(0, Side::inside).sent, SizeIs(1));
-  EXPECT_EQ(wire(0, Side::inside).sent[0].view().icmp().type, icmp_type::kTimeExceeded);
+  ASSERT_THAT(wire(0, kInsidePort).sent, SizeIs(1));
+  EXPECT_EQ(wire(0, kInsidePort).sent[0].view().icmp().type, icmp_type::kTimeExceeded);
 }
 
 TEST_F(WorkerTest, SendsEarlyFragmentsAfterTheFirstAndFreesOrphans) {
   build(kBridge);
   const std::vector<Frame> pieces = kOfFirst.data(100).id(1).fragments(64);
-  arrive(0, Side::inside, pieces[1]);
-  arrive(0, Side::inside, kOfFirst.data(100).id(2).fragment(64, 8));
+  arrive(0, kInsidePort, pieces[1]);
+  arrive(0, kInsidePort, kOfFirst.data(100).id(2).fragment(64, 8));
   for (int round = 0; round < 3; ++round) poll_all();
-  arrive(0, Side::inside, pieces[0]);
+  arrive(0, kInsidePort, pieces[0]);
   for (int round = 0; round < 3; ++round) poll_all();
-  EXPECT_EQ(wire(0, Side::outside).sent, pieces);
+  EXPECT_EQ(wire(0, kOutsidePort).sent, pieces);
   EXPECT_EQ(pool_.buffers_in_use(), 1U);
   poll_all(2min);
   EXPECT_EQ(pool_.buffers_in_use(), 0U);
@@ -166,11 +165,11 @@ TEST_F(WorkerTest, OneWorkerAnnouncesThePoolOfANewPlan) {
     worker.swap_plan(plan);
   }
   poll_all();
-  ASSERT_THAT(wire(0, Side::outside).sent, SizeIs(2));
-  EXPECT_EQ(to_string(header_at<ArpPacket>(wire(0, Side::outside).sent[1].view().network).sender),
+  ASSERT_THAT(wire(0, kOutsidePort).sent, SizeIs(2));
+  EXPECT_EQ(to_string(header_at<ArpPacket>(wire(0, kOutsidePort).sent[1].view().network).sender),
             "203.0.113.8");
-  EXPECT_THAT(wire(0, Side::inside).sent, IsEmpty());
-  EXPECT_THAT(wire(1, Side::outside).sent, IsEmpty());
+  EXPECT_THAT(wire(0, kInsidePort).sent, IsEmpty());
+  EXPECT_THAT(wire(1, kOutsidePort).sent, IsEmpty());
 }
 
 TEST_F(WorkerTest, AHookSeesVerdictsAndLaterDrops) {
@@ -183,10 +182,10 @@ TEST_F(WorkerTest, AHookSeesVerdictsAndLaterDrops) {
     std::vector<std::string_view> seen;
   } recorder;
   build(kBridge);
-  wire(0, Side::outside).room = 0;
+  wire(0, kOutsidePort).room = 0;
   for (BurstHook* hook : std::array<BurstHook*, 2>{&recorder, nullptr}) {
     workers_[0].set_hook(hook);
-    arrive(0, Side::inside, kOfFirst);
+    arrive(0, kInsidePort, kOfFirst);
     poll_all();
   }
   EXPECT_THAT(recorder.seen, ElementsAre("forward", "tx_full"));

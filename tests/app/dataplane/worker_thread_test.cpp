@@ -46,9 +46,9 @@ TEST_F(WorkerThreadTest, WhatAJobThrowsReachesItsCallerAndTheWorkerGoesOn) {
   WorkerThread thread(workers_[0], clock_, Idling::spin);
   thread.start(std::nullopt);
   EXPECT_THROW(thread.call([](Worker&) { throw std::length_error("job"); }), std::length_error);
-  thread.call([&](Worker&) { arrive(0, Side::inside, udp("10.0.0.2:1", "198.51.100.7:1")); });
+  thread.call([&](Worker&) { arrive(0, kInsidePort, udp("10.0.0.2:1", "198.51.100.7:1")); });
   thread.stop();  // there is a poll between any two jobs
-  EXPECT_EQ(wire(0, Side::outside).sent.size(), 1U);
+  EXPECT_EQ(wire(0, kOutsidePort).sent.size(), 1U);
   EXPECT_GT(workers_[0].stats().busy, 0ns);
 }
 

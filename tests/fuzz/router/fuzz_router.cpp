@@ -12,7 +12,7 @@ namespace cuckoowall {
 namespace {
 
 class Checker final : public LinkOutput {
-  DropReason send(Side, ConstBytes frame) override {
+  DropReason send(PortId, ConstBytes frame) override {
     std::vector<uint8_t> copy(frame.begin(), frame.end());
     View view;
     const ParseStatus status = parse(copy, copy.size(), view);
@@ -33,7 +33,7 @@ constexpr const char* kRules =
     "[inside]\naddress = 10.0.0.1/24, fd00::1/64\n"
     "[outside]\naddress = 203.0.113.2/24, 2001:db8::2/64\nvlan = 100\n";
 
-void feed(ConstBytes frame, Side side) {
+void feed(ConstBytes frame, PortId port) {
   static const LinkPlan plan(*parse_config(kRules, "fuzz.ini", Purpose::check).config,
                              {{Attachment{kOwnMac}, Attachment{kOwnMac}}});
   static Checker checker;
@@ -44,7 +44,7 @@ void feed(ConstBytes frame, Side side) {
   std::vector<uint8_t> buffer(sizeof(VlanTag) + std::max(frame.size(), sizeof(EthernetHeader)));
   std::ranges::copy(frame, buffer.begin() + sizeof(VlanTag));
   const auto length = static_cast<uint32_t>(frame.size());
-  Packet packet{buffer.data() + sizeof(VlanTag), nullptr, length, length, side};
+  Packet packet{buffer.data() + sizeof(VlanTag), nullptr, length, length, port};
   if (!router.admits(packet)) return;
 
   View view;
@@ -60,6 +60,6 @@ void feed(ConstBytes frame, Side side) {
 }  // namespace cuckoowall
 
 extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
-  for (const auto side : cuckoowall::kSides) cuckoowall::feed({data, size}, side);
+  for (const auto port : cuckoowall::kPorts) cuckoowall::feed({data, size}, port);
   return 0;
 }

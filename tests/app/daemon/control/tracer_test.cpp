@@ -41,7 +41,7 @@ TEST_F(Tracing, ShowsAHairpinOnceWithBothTranslations) {
     const Frame delivered = *box_.outbound(udp(sender, "203.0.113.8:99"));
     const std::vector<TraceRecord> records = trace.collect();
     ASSERT_EQ(records.size(), 1);
-    EXPECT_EQ(records[0].side, Side::inside);
+    EXPECT_EQ(records[0].ingress, kInsidePort);
     EXPECT_EQ(records[0].arrived, (PacketEnds{endpoint(sender), endpoint("203.0.113.8:99")}));
     EXPECT_EQ(records[0].left,
               (PacketEnds{endpoint(delivered.source()), endpoint("10.0.0.3:999")}));

@@ -15,7 +15,7 @@ Event match_of(std::string_view rule) {
               .protocol = Protocol::tcp,
               .inside = {*Address::parse("2001:db8::5"), 22},
               .remote = {*Address::parse("2001:db8:1::7"), 50000},
-              .from = Side::outside,
+              .direction = Direction::inbound,
               .action = Action::reject};
   rule.copy(event.rule.data(), kMaxNameLength);
   return event;

@@ -44,7 +44,7 @@ std::vector<FlowInfo> fixture_flows() {
   udp.mapped = true;
   FlowInfo ping =
       saved_flow(Protocol::icmpv6, "[2001:db8::5]:0", "[2001:db8::5]:0", "[2001:db8:1::7]:9", 60s);
-  ping.opener = ping.tuple.requester = Side::outside;
+  ping.direction = ping.tuple.query = Direction::inbound;
   ping.answered = true;
   return {tcp, udp, ping};
 }
@@ -57,7 +57,7 @@ std::vector<FlowInfo> flows_in(const std::string& bytes) {
 }
 
 auto fields_of(const FlowInfo& flow) {
-  return std::tuple(flow.tuple, flow.external, flow.opener, flow.answered, flow.mapped,
+  return std::tuple(flow.tuple, flow.external, flow.direction, flow.answered, flow.mapped,
                     flow.time_left, flow.tcp);
 }
 

@@ -34,10 +34,10 @@ Frame from_box(const Mac& to, const Frame& frame) {
 
 class DiscoveryTest : public LinkTest {
  protected:
-  void send_to_host() { route(Side::inside, udp("[2001:db8:3::7]:53", "[fd00::12:3456]:5000")); }
+  void send_to_host() { route(kInsidePort, udp("[2001:db8:3::7]:53", "[fd00::12:3456]:5000")); }
   DropReason advertise(uint8_t flags, const Mac& mac) {
-    return consume(Side::inside, discovery("fd00::12:3456", "fd00::1", kAdvertise, flags,
-                                           "fd00::12:3456", mac_option(2, mac)));
+    return consume(kInsidePort, discovery("fd00::12:3456", "fd00::1", kAdvertise, flags,
+                                          "fd00::12:3456", mac_option(2, mac)));
   }
   static Frame solicit(std::string_view source, const Octets& options) {
     return discovery(source, "ff02::1:ff00:1", kSolicit, 0, "fd00::1", options);
@@ -56,7 +56,7 @@ TEST_F(DiscoveryTest, SolicitsANeighbourAndHoldsThePacket) {
 }
 
 TEST_F(DiscoveryTest, AdvertisesItselfAsARouterAndRemembersWhoAsked) {
-  consume(Side::inside, solicit("fd00::12:3456", mac_option(1, kPeerMac)));
+  consume(kInsidePort, solicit("fd00::12:3456", mac_option(1, kPeerMac)));
   EXPECT_THAT(sent_,
               ElementsAre(from_box(kPeerMac, discovery("fd00::1", "fd00::12:3456", kAdvertise,
                                                        kFromRouter | kSolicited | kOverride,
@@ -66,7 +66,7 @@ TEST_F(DiscoveryTest, AdvertisesItselfAsARouterAndRemembersWhoAsked) {
 }
 
 TEST_F(DiscoveryTest, DefendsItsAddressAgainstADuplicate) {
-  consume(Side::inside, solicit("::", {}));
+  consume(kInsidePort, solicit("::", {}));
   EXPECT_THAT(sent_, ElementsAre(from_box(
                          {0x33, 0x33, 0, 0, 0, 1},
                          discovery("fd00::1", "ff02::1", kAdvertise, kFromRouter | kOverride,
@@ -74,8 +74,8 @@ TEST_F(DiscoveryTest, DefendsItsAddressAgainstADuplicate) {
 }
 
 TEST_F(DiscoveryTest, DoesNotAnswerForOthers) {
-  consume(Side::inside, discovery("fd00::2", "ff02::1:ff00:3", kSolicit, 0, "fd00::3", {}));
-  consume(Side::outside, solicit("2001:db8::7", {}));
+  consume(kInsidePort, discovery("fd00::2", "ff02::1:ff00:3", kSolicit, 0, "fd00::3", {}));
+  consume(kOutsidePort, solicit("2001:db8::7", {}));
   EXPECT_THAT(sent_, IsEmpty());
 }
 
@@ -104,15 +104,15 @@ TEST_F(DiscoveryTest, RefusesWhatRfc4861CallsInvalid) {
            discovery("fd00::2", "ff02::1", kAdvertise, kSolicited, "fd00::2",
                      mac_option(2, kPeerMac)),
        }) {
-    EXPECT_EQ(consume(Side::inside, frame), DropReason::malformed);
+    EXPECT_EQ(consume(kInsidePort, frame), DropReason::malformed);
   }
-  EXPECT_EQ(consume(Side::inside, solicit("fd00::2", option).flip(60)), DropReason::bad_checksum);
+  EXPECT_EQ(consume(kInsidePort, solicit("fd00::2", option).flip(60)), DropReason::bad_checksum);
   EXPECT_THAT(sent_, IsEmpty());
   EXPECT_THAT(shared_, IsEmpty());
 }
 
 TEST_F(DiscoveryTest, TellsAQuerierWhichGroupsItListensTo) {
-  consume(Side::inside, icmp("fe80::9", "ff02::1", icmpv6_type::kListenerQuery).data(20).ttl(1));
+  consume(kInsidePort, icmp("fe80::9", "ff02::1", icmpv6_type::kListenerQuery).data(20).ttl(1));
   std::vector<std::string> groups;
   for (const Frame& report : sent_) {
     EXPECT_TRUE(report.checksums_are_right());

@@ -10,7 +10,7 @@ using testing::ElementsAre;
 class FragmenterTest : public LinkTest {
  protected:
   DropReason cut(const Frame& frame, uint32_t mtu) {
-    const Packet packet = packet_of(frame, Side::inside);
+    const Packet packet = packet_of(frame, kInsidePort);
     View view;
     EXPECT_EQ(parse(packet.bytes(), packet.wire_length, view), ParseStatus::ok);
     return Fragmenter().send(packet, view, mtu, *this);

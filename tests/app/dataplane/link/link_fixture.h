@@ -64,28 +64,28 @@ class LinkTest : public testing::Test, protected LinkOutput {
   void wait(std::chrono::milliseconds pause) { router_->tick(now_ += pause); }
 
   // The frame in a buffer that has headroom, and lasts.
-  Packet packet_of(const Frame& frame, Side side) {
+  Packet packet_of(const Frame& frame, PortId port) {
     std::vector<uint8_t>& buffer = buffers_.emplace_back(sizeof(VlanTag) + frame.bytes().size());
     std::ranges::copy(frame.bytes(), buffer.begin() + sizeof(VlanTag));
     return {buffer.data() + sizeof(VlanTag), nullptr, static_cast<uint32_t>(frame.bytes().size()),
-            frame.wire_length(), side};
+            frame.wire_length(), port};
   }
 
-  DropReason consume(Side side, const Frame& frame) {
-    Packet packet = packet_of(frame, side);
+  DropReason consume(PortId port, const Frame& frame) {
+    Packet packet = packet_of(frame, port);
     return router_->consume(packet);
   }
 
   // As a worker does after the verdict `forward`.
-  void route(Side egress, const Frame& frame) {
-    Packet packet = packet_of(frame, opposite(egress));
+  void route(PortId egress, const Frame& frame) {
+    Packet packet = packet_of(frame, egress == kInsidePort ? kOutsidePort : kInsidePort);
     packet.egress = egress;
     router_->try_route(packet) ? forward(packet) : router_->route(packet);
   }
 
   std::vector<Frame> take_sent() { return std::exchange(sent_, {}); }
 
-  DropReason send(Side, ConstBytes frame) override {
+  DropReason send(PortId, ConstBytes frame) override {
     sent_.emplace_back(std::vector(frame.begin(), frame.end()));
     return DropReason::none;
   }

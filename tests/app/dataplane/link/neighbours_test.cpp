@@ -12,10 +12,10 @@ using testing::SizeIs;
 class NeighboursTest : public LinkTest {
  protected:
   void send_to(const std::string& host, uint16_t id = 0) {
-    route(Side::inside, udp("198.51.100.7:53", host + ":5000").id(id));
+    route(kInsidePort, udp("198.51.100.7:53", host + ":5000").id(id));
   }
   void answer(const std::string& host, const Mac& mac = kPeerMac) {
-    consume(Side::inside, arp_reply(host, "10.0.0.1", mac));
+    consume(kInsidePort, arp_reply(host, "10.0.0.1", mac));
   }
   void meet(const std::string& host) {
     send_to(host);
@@ -60,12 +60,12 @@ TEST_F(NeighboursTest, AsksForTheGatewayBeforeItIsNeeded) {
 
 TEST_F(NeighboursTest, AsksAfreshOnAnotherVlan) {
   configure("gateway = 203.0.113.254\n");
-  consume(Side::outside, arp_reply("203.0.113.254", "203.0.113.2", kPeerMac));
+  consume(kOutsidePort, arp_reply("203.0.113.254", "203.0.113.2", kPeerMac));
   const LinkPlan next = plan_with("gateway = 203.0.113.254\nvlan = 7\n");
   router_->move_to(next);
   wait(1ms);
   EXPECT_THAT(sent_, SizeIs(2));
-  route(Side::outside, udp("10.0.0.2:1", "198.51.100.7:1"));
+  route(kOutsidePort, udp("10.0.0.2:1", "198.51.100.7:1"));
   EXPECT_THAT(forwarded_, IsEmpty());
 }
 
@@ -103,8 +103,8 @@ TEST_F(NeighboursTest, DoesNotTrustAnEntryAfterALongSilence) {
 
 TEST_F(NeighboursTest, AnAnnouncementCorrectsAnEntryButMakesNone) {
   meet("10.0.0.2");
-  consume(Side::inside, arp_request("10.0.0.2", "10.0.0.2"));
-  consume(Side::inside, arp_request("10.0.0.3", "10.0.0.3"));
+  consume(kInsidePort, arp_request("10.0.0.2", "10.0.0.2"));
+  consume(kInsidePort, arp_request("10.0.0.3", "10.0.0.3"));
   send_to("10.0.0.2");
   send_to("10.0.0.3");
   ASSERT_THAT(forwarded_, SizeIs(1));
@@ -113,7 +113,7 @@ TEST_F(NeighboursTest, AnAnnouncementCorrectsAnEntryButMakesNone) {
 
 TEST_F(NeighboursTest, BelievesNothingFromTheOtherLink) {
   send_to("10.0.0.2");
-  consume(Side::outside, arp_reply("10.0.0.2", "203.0.113.2", kPeerMac));
+  consume(kOutsidePort, arp_reply("10.0.0.2", "203.0.113.2", kPeerMac));
   EXPECT_THAT(forwarded_, IsEmpty());
   EXPECT_THAT(shared_, IsEmpty());
 }
@@ -152,12 +152,12 @@ TEST_F(NeighboursTest, HoldsEveryHostOfASlash16) {
 
 TEST_F(NeighboursTest, AFloodOfMadeUpNeighboursDoesNotPushOutTheGateway) {
   configure("gateway = fe80::1\n");
-  router_->learn({address("fe80::1"), kPeerMac, Side::outside});
+  router_->learn({address("fe80::1"), kPeerMac, kOutsidePort});
   wait(1s);
   const Uint128 subnet = address("2001:db8::100").number();
   for (uint32_t n = 0; n < 100'000; ++n)
-    router_->learn({Ipv6::of(subnet + n), kSenderMac, Side::outside});
-  route(Side::outside, udp("[fd00::2]:1", "[2001:db8:3::7]:1"));
+    router_->learn({Ipv6::of(subnet + n), kSenderMac, kOutsidePort});
+  route(kOutsidePort, udp("[fd00::2]:1", "[2001:db8:3::7]:1"));
   EXPECT_THAT(forwarded_, SizeIs(1));
 }
 

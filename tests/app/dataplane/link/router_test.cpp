@@ -14,10 +14,10 @@ constexpr const char* kPublicAddresses =
 
 class RouterTest : public LinkTest {
  protected:
-  bool admits(Side side, const Frame& frame) { return router_->admits(packet_of(frame, side)); }
+  bool admits(PortId port, const Frame& frame) { return router_->admits(packet_of(frame, port)); }
 
-  bool answers_arp(Side side, std::string_view asker, std::string_view target) {
-    consume(side, arp_request(asker, target));
+  bool answers_arp(PortId port, std::string_view asker, std::string_view target) {
+    consume(port, arp_request(asker, target));
     return !take_sent().empty();
   }
 
@@ -26,34 +26,34 @@ class RouterTest : public LinkTest {
 };
 
 TEST_F(RouterTest, AdmitsOnlyItsOwnMacAddress) {
-  EXPECT_TRUE(admits(Side::inside, outbound_));
-  EXPECT_FALSE(admits(Side::inside, sent_to(kOutsideMac, outbound_)));
+  EXPECT_TRUE(admits(kInsidePort, outbound_));
+  EXPECT_FALSE(admits(kInsidePort, sent_to(kOutsideMac, outbound_)));
 }
 
 TEST_F(RouterTest, AdmitsBroadcastsUnlessTheyHideAUnicastPacket) {
-  EXPECT_TRUE(admits(Side::inside, sent_to(kBroadcastMac, arp_request("10.0.0.2", "10.0.0.1"))));
-  EXPECT_TRUE(admits(Side::inside, sent_to({0x33, 0x33, 0, 0, 0, 1}, ping("fd00::2", "ff02::1"))));
-  EXPECT_FALSE(admits(Side::inside, sent_to(kBroadcastMac, outbound_)));
+  EXPECT_TRUE(admits(kInsidePort, sent_to(kBroadcastMac, arp_request("10.0.0.2", "10.0.0.1"))));
+  EXPECT_TRUE(admits(kInsidePort, sent_to({0x33, 0x33, 0, 0, 0, 1}, ping("fd00::2", "ff02::1"))));
+  EXPECT_FALSE(admits(kInsidePort, sent_to(kBroadcastMac, outbound_)));
 }
 
 TEST_F(RouterTest, AdmitsOnlyTheVlanOfItsSide) {
   configure("vlan = 100\n");
-  EXPECT_TRUE(admits(Side::outside, inbound_.vlan(100)));
-  EXPECT_TRUE(admits(Side::outside, inbound_.vlan(0xa000 | 100)));  // with a priority
-  EXPECT_FALSE(admits(Side::outside, inbound_));
-  EXPECT_FALSE(admits(Side::outside, inbound_.vlan(101)));
-  EXPECT_FALSE(admits(Side::outside, inbound_.vlan(100).vlan(100)));
-  EXPECT_FALSE(admits(Side::outside, inbound_.vlan(100, ether_type::kQinQ)));
-  EXPECT_FALSE(admits(Side::inside, outbound_.vlan(100)));
-  EXPECT_TRUE(admits(Side::inside, outbound_.vlan(0xa000)));
+  EXPECT_TRUE(admits(kOutsidePort, inbound_.vlan(100)));
+  EXPECT_TRUE(admits(kOutsidePort, inbound_.vlan(0xa000 | 100)));  // with a priority
+  EXPECT_FALSE(admits(kOutsidePort, inbound_));
+  EXPECT_FALSE(admits(kOutsidePort, inbound_.vlan(101)));
+  EXPECT_FALSE(admits(kOutsidePort, inbound_.vlan(100).vlan(100)));
+  EXPECT_FALSE(admits(kOutsidePort, inbound_.vlan(100, ether_type::kQinQ)));
+  EXPECT_FALSE(admits(kInsidePort, outbound_.vlan(100)));
+  EXPECT_TRUE(admits(kInsidePort, outbound_.vlan(0xa000)));
 }
 
 TEST_F(RouterTest, RewritesMacAddressesAndTags) {
   configure("vlan = 100\n");
-  router_->learn({address("203.0.113.7"), kPeerMac, Side::outside});
-  router_->learn({address("10.0.0.2"), kSenderMac, Side::inside});
-  route(Side::outside, outbound_);
-  route(Side::inside, inbound_.vlan(100));
+  router_->learn({address("203.0.113.7"), kPeerMac, kOutsidePort});
+  router_->learn({address("10.0.0.2"), kSenderMac, kInsidePort});
+  route(kOutsidePort, outbound_);
+  route(kInsidePort, inbound_.vlan(100));
 
   Frame tagged = sent_to(kPeerMac, outbound_.vlan(100));
   header_at<EthernetHeader>(tagged.bytes().data()).source = kOutsideMac;
@@ -64,23 +64,23 @@ TEST_F(RouterTest, RewritesMacAddressesAndTags) {
 
 TEST_F(RouterTest, SendsWhatIsOffTheLinkToTheGatewayOfItsFamily) {
   configure("gateway = 203.0.113.254, fe80::1\n");
-  router_->learn({address("203.0.113.254"), kPeerMac, Side::outside});
-  router_->learn({address("fe80::1"), kSenderMac, Side::outside});
-  route(Side::outside, udp("10.0.0.2:1", "198.51.100.7:1"));
-  route(Side::outside, udp("[fd00::2]:1", "[2001:db8:3::7]:1"));
+  router_->learn({address("203.0.113.254"), kPeerMac, kOutsidePort});
+  router_->learn({address("fe80::1"), kSenderMac, kOutsidePort});
+  route(kOutsidePort, udp("10.0.0.2:1", "198.51.100.7:1"));
+  route(kOutsidePort, udp("[fd00::2]:1", "[2001:db8:3::7]:1"));
   ASSERT_EQ(forwarded_.size(), 2U);
   EXPECT_EQ(ethernet_of(forwarded_[0]).destination, kPeerMac);
   EXPECT_EQ(ethernet_of(forwarded_[1]).destination, kSenderMac);
 }
 
 TEST_F(RouterTest, HasNoRouteOffTheLinkWithoutAGateway) {
-  route(Side::inside, udp("198.51.100.7:1", "10.9.0.2:1"));
+  route(kInsidePort, udp("198.51.100.7:1", "10.9.0.2:1"));
   EXPECT_THAT(dropped_, ElementsAre(DropReason::no_route));
   EXPECT_THAT(sent_, IsEmpty());
 }
 
 TEST_F(RouterTest, AnswersArpAndRemembersWhoAsked) {
-  EXPECT_EQ(consume(Side::inside, arp_request("10.0.0.2", "10.0.0.1")), DropReason::none);
+  EXPECT_EQ(consume(kInsidePort, arp_request("10.0.0.2", "10.0.0.1")), DropReason::none);
   ASSERT_EQ(sent_.size(), 1U);
   const ArpPacket reply = arp_in(sent_[0]);
   EXPECT_EQ(ethernet_of(sent_[0]).destination, kSenderMac);
@@ -88,7 +88,7 @@ TEST_F(RouterTest, AnswersArpAndRemembersWhoAsked) {
   EXPECT_EQ(reply.sender_mac, kReceiverMac);
   EXPECT_EQ(to_string(reply.sender), "10.0.0.1");
   EXPECT_EQ(to_string(reply.target), "10.0.0.2");
-  route(Side::inside, inbound_);
+  route(kInsidePort, inbound_);
   EXPECT_EQ(forwarded_.size(), 1U);
   EXPECT_EQ(shared_.size(), 1U);
 }
@@ -96,12 +96,12 @@ TEST_F(RouterTest, AnswersArpAndRemembersWhoAsked) {
 TEST_F(RouterTest, AnswersArpForPublicAddressesOnTheOutsideOnly) {
   configure(kPublicAddresses);
   for (const char* own : {"203.0.113.2", "203.0.113.9", "203.0.113.30", "203.0.113.40"}) {
-    EXPECT_TRUE(answers_arp(Side::outside, "203.0.113.254", own)) << own;
-    EXPECT_FALSE(answers_arp(Side::inside, "10.0.0.2", own)) << own;
+    EXPECT_TRUE(answers_arp(kOutsidePort, "203.0.113.254", own)) << own;
+    EXPECT_FALSE(answers_arp(kInsidePort, "10.0.0.2", own)) << own;
   }
-  EXPECT_FALSE(answers_arp(Side::outside, "203.0.113.254", "203.0.113.10"));
-  EXPECT_FALSE(answers_arp(Side::outside, "203.0.113.254", "10.0.0.1"));
-  EXPECT_FALSE(answers_arp(Side::outside, "203.0.113.9", "203.0.113.9"));  // an announcement
+  EXPECT_FALSE(answers_arp(kOutsidePort, "203.0.113.254", "203.0.113.10"));
+  EXPECT_FALSE(answers_arp(kOutsidePort, "203.0.113.254", "10.0.0.1"));
+  EXPECT_FALSE(answers_arp(kOutsidePort, "203.0.113.9", "203.0.113.9"));  // an announcement
 }
 
 TEST_F(RouterTest, AnswersForThePublicAddressesOfANewPlan) {
@@ -109,21 +109,21 @@ TEST_F(RouterTest, AnswersForThePublicAddressesOfANewPlan) {
   const LinkPlan next = plan_with("[nat]\npool = 203.0.113.77\n");
   router_->move_to(next);
   plan_.reset();
-  EXPECT_TRUE(answers_arp(Side::outside, "203.0.113.254", "203.0.113.77"));
-  EXPECT_FALSE(answers_arp(Side::outside, "203.0.113.254", "203.0.113.8"));
+  EXPECT_TRUE(answers_arp(kOutsidePort, "203.0.113.254", "203.0.113.77"));
+  EXPECT_FALSE(answers_arp(kOutsidePort, "203.0.113.254", "203.0.113.8"));
 }
 
 TEST_F(RouterTest, RefusesArpThatIsNotForEthernetOrComesFromAGroup) {
-  EXPECT_EQ(consume(Side::inside, arp_request("10.0.0.2", "10.0.0.1").flip(15)),
+  EXPECT_EQ(consume(kInsidePort, arp_request("10.0.0.2", "10.0.0.1").flip(15)),
             DropReason::malformed);
-  EXPECT_EQ(consume(Side::inside, arp_reply("10.0.0.2", "10.0.0.1", kBroadcastMac)),
+  EXPECT_EQ(consume(kInsidePort, arp_reply("10.0.0.2", "10.0.0.1", kBroadcastMac)),
             DropReason::malformed);
   EXPECT_THAT(shared_, IsEmpty());
 }
 
 TEST_F(RouterTest, AnnouncesEachAddressTwice) {
   configure(kPublicAddresses);
-  router_->announce(Side::outside);
+  router_->announce(kOutsidePort);
   for (int tick = 0; tick < 100; ++tick) wait(100ms);
   std::vector<std::string> announced;
   for (const Frame& frame : sent_) {
@@ -138,7 +138,7 @@ TEST_F(RouterTest, AnswersPing) {
   for (const auto& [asker, own] : {std::pair("10.0.0.2:7", "10.0.0.1"),
                                    {"[fd00::2]:7", "fd00::1"},
                                    {"[fe80::9]:7", "fe80::ff:fe00:2"}}) {
-    EXPECT_EQ(consume(Side::inside, ping(asker, own).data(101).ttl(1)), DropReason::none);
+    EXPECT_EQ(consume(kInsidePort, ping(asker, own).data(101).ttl(1)), DropReason::none);
     Frame expected = sent_to(kSenderMac, pong(own, asker).data(101).ttl(64));
     header_at<EthernetHeader>(expected.bytes().data()).source = kReceiverMac;
     EXPECT_THAT(take_sent(), ElementsAre(expected));
@@ -146,10 +146,10 @@ TEST_F(RouterTest, AnswersPing) {
 }
 
 TEST_F(RouterTest, DoesNotAnswerAPingThatIsDamagedOrNotItsOwn) {
-  EXPECT_EQ(consume(Side::inside, ping("10.0.0.2:7", "10.0.0.1").flip(40)),
+  EXPECT_EQ(consume(kInsidePort, ping("10.0.0.2:7", "10.0.0.1").flip(40)),
             DropReason::bad_checksum);
-  EXPECT_EQ(consume(Side::inside, ping("224.0.0.1:7", "10.0.0.1")), DropReason::unroutable);
-  EXPECT_EQ(consume(Side::inside, ping("[fe80::9]:7", "fe80::8")), DropReason::no_service);
+  EXPECT_EQ(consume(kInsidePort, ping("224.0.0.1:7", "10.0.0.1")), DropReason::unroutable);
+  EXPECT_EQ(consume(kInsidePort, ping("[fe80::9]:7", "fe80::8")), DropReason::no_service);
   EXPECT_THAT(sent_, IsEmpty());
 }
 

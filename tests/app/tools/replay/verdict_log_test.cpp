@@ -15,10 +15,10 @@ TEST(VerdictLog, ListsInInputOrderHoweverLateAVerdictComes) {
   VerdictLog log(folder.path() / "folder");
   std::string expected = "frame,side,verdict,reason,rule\n1,outside,drop,fragment_timeout,\n";
   for (uint64_t position = 1; position < kFrames; ++position) {
-    log.record({.position = position, .side = Side::inside}, {.verdict = Verdict::forward});
+    log.record({.position = position, .ingress = kInsidePort}, {.verdict = Verdict::forward});
     expected += std::to_string(position) + ",inside,forward,,\n";
   }
-  log.record({.position = 0, .side = Side::outside}, {.reason = DropReason::fragment_timeout});
+  log.record({.position = 0, .ingress = kOutsidePort}, {.reason = DropReason::fragment_timeout});
 
   OutputFile csv(folder.path() / "csv");
   log.write_csv(Policy(rules.config, 1, Traffic::wire_capture), csv);
