@@ -3,8 +3,11 @@
 import json
 import os
 import subprocess
+from pathlib import Path
 
 import pytest
+
+ROOT = Path(__file__).resolve().parents[2]
 
 
 def cases_of(*command):
@@ -41,3 +44,14 @@ def test_every_case_of_the_pipeline_benchmark_gets_the_right_packets(binary):
         pytest.skip("the benchmarks are not built")
     assert cases_of(suite, "--samples", "1") >= {
         "established", "new-flow", "unsolicited", "rte_hash-lookup", "rte_hash-insert", "churn"}
+
+
+def test_instructions_are_counted_for_each_case():
+    command = [ROOT / "scripts/bench", "pipeline", "--instructions", "--json"]
+    output = subprocess.run(command, stdout=subprocess.PIPE, check=True, timeout=900).stdout
+    counts = {row["case"]: row["instructions"] for row in json.loads(output)["rows"]}
+    assert counts.keys() >= {"established-out", "established-in", "syn-at-full-table"}
+    assert all(count > 0 for count in counts.values())
+    parts = ["syn", "syn-ack", "ack", "fin-out", "fin-in", "last-ack", "expiry"]
+    # Each count is rounded to a whole number.
+    assert counts["connection"] == pytest.approx(sum(counts[part] for part in parts), abs=4)

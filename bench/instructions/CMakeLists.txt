@@ -1,0 +1,3 @@
+add_executable(bench_instructions main.cpp)
+target_link_libraries(bench_instructions PRIVATE bench_traffic pipeline)
+set_target_properties(bench_instructions PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR})

@@ -1,0 +1,324 @@
+// Counts the instructions that Pipeline::process takes for each kind of packet. Unlike a time, the
+// count is the same on a busy machine, so it shows what a small change costs.
+//
+// `scripts/bench pipeline --instructions` runs this under callgrind, which it tells to count only
+// inside that function. Each case prepares a pipeline, zeroes the count, sends its packets, and has
+// callgrind write a profile, from which the total is read back.
+
+#include <fmt/format.h>
+#include <valgrind/callgrind.h>
+
+#include <algorithm>
+#include <filesystem>
+#include <fstream>
+#include <functional>
+#include <sstream>
+#include <stdexcept>
+
+#include "app/tools/bench/probe.h"
+#include "app/tools/bench/workload.h"
+#include "pipeline/pipeline.h"
+
+namespace cuckoowall::bench {
+namespace {
+
+constexpr uint32_t kFlows = 4096;
+constexpr uint32_t kRoomyTable = 2 * kFlows;
+constexpr uint32_t kUnanswered = 12;  // the flows that a full table can evict
+constexpr uint16_t kDataBytes = 6;    // fills the smallest frame of TCP in IPv4
+
+// One packet of a flow. UDP ignores the flags.
+struct Step {
+  Direction direction;
+  uint8_t flags;
+  uint16_t data = 0;
+};
+
+constexpr Step kSyn{Direction::outbound, tcp_flag::kSyn};
+constexpr Step kSynAck{Direction::inbound, tcp_flag::kSyn | tcp_flag::kAck};
+constexpr Step kAck{Direction::outbound, tcp_flag::kAck};
+constexpr Step kFin{Direction::outbound, tcp_flag::kFin | tcp_flag::kAck};
+constexpr Step kFinBack{Direction::inbound, tcp_flag::kFin | tcp_flag::kAck};
+constexpr std::array kConnection{kSyn, kSynAck, kAck, kFin, kFinBack, kAck};
+constexpr size_t kHandshake = 3;
+
+void require(bool holds, std::string_view otherwise) {
+  if (!holds) throw std::runtime_error(std::string(otherwise));
+}
+
+// One worker's pipeline as a NAT router without rules. It checks every packet that it sends. The
+// clock stands still until `expire`.
+class CheckedPipeline {
+ public:
+  CheckedPipeline(Protocol protocol, Family family, uint32_t max_flows)
+      : protocol_(protocol),
+        workload_{.flows = max_flows, .family = family, .rules = 0},
+        pipeline_(std::make_shared<Policy>(make_config(workload_), 1, Traffic::live), {.seed = 1}) {
+    pipeline_.process({}, now_);
+  }
+
+  // Flows that the pipeline has yet to see, with those of different hosts mixed.
+  std::vector<KnownFlow> new_flows(uint32_t count) {
+    std::vector<KnownFlow> flows(count);
+    for (KnownFlow& flow : flows) flow.number = next_number_++;
+    std::ranges::sort(flows, {}, [](const KnownFlow& flow) { return scatter(flow.number); });
+    return flows;
+  }
+
+  // Takes every flow through the first step, then every flow through the second, and so on.
+  void send(std::span<KnownFlow> flows, std::span<const Step> steps) {
+    for (const Step& step : steps) {
+      std::vector<Probe> probes;
+      probes.reserve(flows.size());
+      for (KnownFlow& flow : flows) probes.push_back(next_packet(flow, step));
+      process(std::move(probes));
+    }
+  }
+
+  // A stranger sends a SYN to each flow's public port.
+  void send_unsolicited(std::span<KnownFlow> flows) {
+    std::vector<Probe> probes;
+    for (KnownFlow& flow : flows) {
+      Probe& probe = probes.emplace_back(next_packet(flow, {Direction::inbound, tcp_flag::kSyn}));
+      probe.remote = stranger(scatter(flow.number));
+      probe.flow = nullptr;
+    }
+    process(std::move(probes));
+  }
+
+  // Moves the clock past the timeout of a closed connection, and on until the sweep has ended all.
+  void expire() {
+    now_ += pipeline_.policy()->config().timeouts.tcp_closing;
+    const Time deadline = now_ + std::chrono::minutes(1);
+    while (usage().flows_v4 != 0 && now_ < deadline) pipeline_.process({}, now_ += Ticks(1));
+    require(usage().flows_v4 == 0 && usage().mappings == 0, "closed connections did not end");
+  }
+
+  Usage usage() const { return pipeline_.usage(); }
+  const Counters& counters() { return pipeline_.counters(); }
+
+ private:
+  Probe next_packet(KnownFlow& flow, Step step) const {
+    const FlowEnds ends = flow_ends(workload_, flow.number);
+    const auto initial = static_cast<uint32_t>(scatter(flow.number));
+    const bool acknowledges = (step.flags & tcp_flag::kAck) != 0;
+    const Probe probe{
+        .flow = &flow,
+        .direction = step.direction,
+        .protocol = protocol_,
+        .flags = step.flags,
+        .data = step.data,
+        .sequence = initial + flow.sent[step.direction],
+        .acknowledgement = acknowledges ? initial + flow.sent[reverse(step.direction)] : 0,
+        .inside = ends.inside,
+        .remote = ends.remote,
+        .external = workload_.family == Family::ipv4 ? flow.external.unpacked() : ends.inside};
+    flow.sent[step.direction] +=
+        step.data + ((step.flags & (tcp_flag::kSyn | tcp_flag::kFin)) != 0);
+    return probe;
+  }
+
+  // A SYN that a full table refuses is sent again, as its client would do, and is paid for again.
+  void process(std::vector<Probe> probes) {
+    const size_t most_tries = 8 * probes.size();
+    for (size_t done = 0; done < probes.size();) {
+      const size_t count = std::min(kBurstSize, probes.size() - done);
+      alignas(64) std::array<std::array<uint8_t, 128>, kBurstSize> frames{};
+      std::array<Packet, kBurstSize> burst;
+      for (size_t i = 0; i < count; ++i) {
+        const Probe& probe = probes[done + i];
+        burst[i].data = frames[i].data();
+        burst[i].length = burst[i].wire_length = write_probe(probe, probe.ingress(), burst[i].data);
+        burst[i].ingress = probe.ingress();
+      }
+      const bool full = usage().flows_v4 == usage().max_flows_v4;
+      pipeline_.process(std::span(burst).first(count), now_);
+      for (const Packet& packet : std::span(burst).first(count)) {
+        const Probe probe = probes[done++];
+        if (full && packet.reason == DropReason::table_full && probes.size() < most_tries) {
+          probes.push_back(probe);
+        } else {
+          check(probe, packet);
+        }
+      }
+    }
+  }
+
+  static void check(Probe probe, const Packet& packet) {
+    if (probe.flow == nullptr) {
+      require(packet.verdict == Verdict::drop && packet.reason == DropReason::unsolicited,
+              "a stranger's packet was not dropped as unsolicited");
+      return;
+    }
+    if (packet.verdict != Verdict::forward) {
+      throw std::runtime_error(fmt::format("a packet was not forwarded: {} {}",
+                                           name(packet.verdict), name(packet.reason)));
+    }
+    if (probe.external == Endpoint{}) {
+      const uint8_t* network = packet.data + sizeof(EthernetHeader);
+      probe.flow->external = {header_at<Ipv4Header>(network).source,
+                              header_at<Ports>(network + sizeof(Ipv4Header)).source};
+      probe.external = probe.flow->external.unpacked();
+      require(probe.external.address != probe.inside.address, "a packet was not translated");
+    }
+    // The MAC addresses are the link layer's work, which is not done here.
+    constexpr size_t kMacs = 2 * sizeof(Mac);
+    std::array<uint8_t, kProbeHeaders> expected;
+    write_probe(probe, packet.egress, expected.data());
+    require(packet.egress != probe.ingress() &&
+                std::equal(expected.begin() + kMacs, expected.end(), packet.data + kMacs),
+            "a packet came out wrong");
+  }
+
+  Protocol protocol_;
+  Workload workload_;
+  Pipeline pipeline_;
+  Time now_{std::chrono::hours(24)};
+  uint32_t next_number_ = 0;
+};
+
+// Each case calls this once it is prepared, and then does kFlows of what it is named for.
+void start_counting() { CALLGRIND_ZERO_STATS; }
+
+void established(Direction direction, Protocol protocol, Family family) {
+  CheckedPipeline pipeline(protocol, family, kRoomyTable);
+  auto flows = pipeline.new_flows(kFlows);
+  pipeline.send(flows, std::span(kConnection).first(kHandshake));
+  const std::array data{Step{direction, tcp_flag::kAck, kDataBytes}};
+  pipeline.send(flows, data);
+  start_counting();
+  pipeline.send(flows, data);
+}
+
+void unsolicited() {
+  CheckedPipeline pipeline(Protocol::tcp, Family::ipv4, kRoomyTable);
+  auto flows = pipeline.new_flows(kFlows);
+  pipeline.send(flows, std::span(kConnection).first(kHandshake));
+  start_counting();
+  pipeline.send_unsolicited(flows);
+}
+
+// Counts the parts of a connection from `first` to `last`: its six segments, and then its expiry.
+void connection(size_t first, size_t last) {
+  CheckedPipeline pipeline(Protocol::tcp, Family::ipv4, kRoomyTable);
+  auto flows = pipeline.new_flows(kFlows);
+  for (size_t part = 0; part <= last; ++part) {
+    if (part == first) start_counting();
+    if (part == kConnection.size()) {
+      pipeline.expire();
+    } else {
+      pipeline.send(flows, std::span(kConnection).subspan(part, 1));
+      require(pipeline.usage().flows_v4 == kFlows, "not every connection has a flow");
+    }
+  }
+}
+
+// Each SYN takes the place of an earlier one that got no answer.
+void syn_at_full_table() {
+  CheckedPipeline pipeline(Protocol::tcp, Family::ipv4, kFlows);
+  auto live = pipeline.new_flows(kFlows - kUnanswered);
+  auto unanswered = pipeline.new_flows(kUnanswered);
+  auto newcomers = pipeline.new_flows(kFlows);
+  pipeline.send(live, std::span(kConnection).first(kHandshake));
+  pipeline.send(unanswered, std::array{kSyn});
+  start_counting();
+  pipeline.send(newcomers, std::array{kSyn});
+  require(pipeline.counters().flows_evicted == kFlows, "not every SYN evicted a flow");
+}
+
+struct CountedCase {
+  std::string_view name;
+  std::function<void()> run;
+};
+
+std::vector<CountedCase> all_cases() {
+  using enum Direction;
+  return {{"established-out", [] { established(outbound, Protocol::tcp, Family::ipv4); }},
+          {"established-in", [] { established(inbound, Protocol::tcp, Family::ipv4); }},
+          {"established-udp-out", [] { established(outbound, Protocol::udp, Family::ipv4); }},
+          {"established-udp-in", [] { established(inbound, Protocol::udp, Family::ipv4); }},
+          {"established-ipv6-out", [] { established(outbound, Protocol::tcp, Family::ipv6); }},
+          {"established-ipv6-in", [] { established(inbound, Protocol::tcp, Family::ipv6); }},
+          {"unsolicited", unsolicited},
+          {"connection", [] { connection(0, 6); }},
+          {"syn", [] { connection(0, 0); }},
+          {"syn-ack", [] { connection(1, 1); }},
+          {"ack", [] { connection(2, 2); }},
+          {"fin-out", [] { connection(3, 3); }},
+          {"fin-in", [] { connection(4, 4); }},
+          {"last-ack", [] { connection(5, 5); }},
+          {"expiry", [] { connection(6, 6); }},
+          {"syn-at-full-table", syn_at_full_table}};
+}
+
+// The cases of a list such as "syn,ack", or all for an empty one.
+std::vector<CountedCase> cases_named(const std::string& list) {
+  std::vector<CountedCase> all = all_cases();
+  if (list.empty()) return all;
+  std::vector<CountedCase> chosen;
+  std::istringstream names(list);
+  for (std::string name; std::getline(names, name, ',');) {
+    const auto found = std::ranges::find(all, name, &CountedCase::name);
+    if (found == all.end()) {
+      std::string known;
+      for (const CountedCase& each : all) known += fmt::format(" {}", each.name);
+      throw std::invalid_argument(fmt::format("there is no case {}. There are:{}", name, known));
+    }
+    chosen.push_back(*found);
+  }
+  return chosen;
+}
+
+// Has callgrind write its `number`th profile, keeps that under the case's name, and returns its
+// total.
+uint64_t save_profile(size_t number, std::string_view name) {
+  CALLGRIND_DUMP_STATS;
+  const std::string dump = fmt::format("callgrind.out.{}", number);
+  std::ifstream written(dump);
+  std::ofstream kept(fmt::format("{}.callgrind", name));
+  constexpr std::string_view kTotal = "totals: ";
+  uint64_t total = 0;
+  for (std::string line; std::getline(written, line);) {
+    // Leave out the calls that are still in progress, from `main` down, each with its cost on the
+    // next line. callgrind_annotate would show that cost as the caller's own.
+    if (line.starts_with("calls=0 ") && std::getline(written, line)) continue;
+    if (line.starts_with(kTotal)) total = std::stoull(line.substr(kTotal.size()));
+    kept << line << '\n';
+  }
+  std::filesystem::remove(dump);
+  require(total != 0, "callgrind counted nothing inside Pipeline::process");
+  return total;
+}
+
+void count(const std::vector<CountedCase>& cases, bool json) {
+  std::vector<std::string> rows;
+  for (const auto& [name, run] : cases) {
+    run();
+    const uint64_t each = (save_profile(rows.size() + 1, name) + kFlows / 2) / kFlows;
+    rows.push_back(json ? fmt::format(R"(  {{"case": "{}", "instructions": {}}})", name, each)
+                        : fmt::format("{:<22}{:>13}", name, each));
+  }
+  if (json) {
+    fmt::print("{{\"rows\": [\n{}\n]}}\n", fmt::join(rows, ",\n"));
+  } else {
+    fmt::print("{:<22}{:>13}\n{}\n", "case", "instructions", fmt::join(rows, "\n"));
+  }
+}
+
+}  // namespace
+}  // namespace cuckoowall::bench
+
+int main(int argc, char** argv) try {
+  using namespace cuckoowall::bench;
+  if (argc != 3 || RUNNING_ON_VALGRIND == 0) {
+    throw std::invalid_argument("run this through `scripts/bench pipeline --instructions`");
+  }
+  count(cases_named(argv[2]), std::string_view(argv[1]) == "json");
+  return 0;
+} catch (const std::invalid_argument& error) {
+  std::fprintf(stderr, "bench: %s\n", error.what());
+  return 2;
+} catch (const std::exception& error) {
+  std::fprintf(stderr, "bench: %s\n", error.what());
+  return 1;
+}
