@@ -77,6 +77,7 @@ enum class Action : uint8_t { allow, drop, reject };
 
 struct FirewallConfig {
   PerDirection<Action> default_action{{Action::allow, Action::drop}};
+  bool multicast = false;  // a bridge's rules see broadcast and multicast
   bool tcp_midstream = false;
   std::optional<uint16_t> tcp_mss;
   std::optional<uint32_t> max_flows_per_host;
@@ -129,7 +130,7 @@ struct LogConfig {
 struct Config {
   SystemConfig system;
   PerSide<SideConfig> sides;
-  AddressSet networks;  // the inside's
+  AddressSet networks;  // the inside's, less what the file excludes and a bridge's gateway
   std::optional<NatConfig> nat;
   std::vector<Forward> forwards;  // these two only with `nat`
   std::vector<Static> statics;

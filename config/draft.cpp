@@ -42,6 +42,11 @@ void AddressList::add(const Range<Address>& range) {
   }
 }
 
+void AddressList::add(const AddressList& other) {
+  v4_.insert(v4_.end(), other.v4_.begin(), other.v4_.end());
+  v6_.insert(v6_.end(), other.v6_.begin(), other.v6_.end());
+}
+
 AddressSet AddressList::to_set() && { return {RangeSet(std::move(v4_)), RangeSet(std::move(v6_))}; }
 
 }  // namespace cuckoowall

@@ -1,6 +1,7 @@
 #pragma once
 
-// A rule file that has been read but not yet checked as a whole.
+// A rule file that has been read but not yet checked as a whole, and the steps that make it a
+// Config.
 
 #include <bitset>
 #include <cstdint>
@@ -9,8 +10,9 @@
 #include <string>
 #include <string_view>
 #include <vector>
-
 #include "config/config.h"
+#include "config/load.h"
+#include "config/report.h"
 
 namespace cuckoowall {
 
@@ -55,6 +57,7 @@ class Origin {
 class AddressList {
  public:
   void add(const Range<Address>& range);
+  void add(const AddressList& other);
   bool empty() const { return v4_.empty() && v6_.empty(); }
   AddressSet to_set() &&;
 
@@ -109,6 +112,7 @@ struct Draft {
   Config config;
   NatConfig nat;
   AddressList networks;
+  AddressList excluded;  // from `networks`
   std::vector<Range<Ipv4::Number>> pool;
   AddressList exempt;
   std::vector<ForwardDraft> forwards;
@@ -121,5 +125,28 @@ struct Draft {
     PerSide<Origin> sides;
   } origins;
 };
+
+// The steps follow in the order in which load.cpp runs them. Each fills in a part of the Config,
+// and checks it against the parts before it.
+
+// Reads every section into the draft, and reports what is wrong with any one of them alone.
+// Returns false if it gave up before the end, at a limit.
+bool read_sections(std::string_view text, Draft& draft, Report& report);
+
+void finish_sides(Draft& draft, Report& report);
+void finish_nat(Draft& draft, Report& report);
+
+// Adds each set file that it reads to `files`.
+void finish_sets(Draft& draft, Report& report, const SetFileReader& read_set_file,
+                 std::vector<std::filesystem::path>& files);
+void finish_rules(Draft& draft, Report& report);
+
+// `files` are the inputs, which no output may overwrite.
+void finish_system(const Draft& draft, Report& report,
+                   const std::vector<std::filesystem::path>& files);
+
+// Only for a draft without errors: a rule that lost a key would seem wider than it was meant.
+void warn_of_dead_rules(const Draft& draft, Report& report);
+void warn_of_unreachable_limits(const Draft& draft, Report& report);
 
 }  // namespace cuckoowall

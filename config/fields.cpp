@@ -221,6 +221,15 @@ void add_addresses(std::string_view text, AddressList& list) {
   list.add(parse_address_range(text));
 }
 
+void add_network(std::string_view text, Draft& draft) {
+  const std::string word = lower_case(text);
+  if (word == "!" || word == "except" || word == "not" || word == "exclude" || text[0] == '-') {
+    throw ValueError(text, "is not an address; to leave one out, write it as !192.0.2.1");
+  }
+  const bool is_excluded = text.starts_with('!');
+  add_addresses(text.substr(is_excluded ? 1 : 0), is_excluded ? draft.excluded : draft.networks);
+}
+
 std::string format_cores(const std::vector<uint32_t>& cores) {
   std::string list;
   for (const auto& [first, last] : runs_of(cores, [](uint32_t core) { return core; })) {

@@ -38,6 +38,7 @@ void add_rule_protocol(std::string_view text, std::bitset<256>& protocols);
 void add_icmp_type(std::string_view text, Rule& rule);
 void add_match(std::string_view text, uint32_t line, MatchDraft& match);
 void add_addresses(std::string_view text, AddressList& list);
+void add_network(std::string_view text, Draft& draft);
 
 std::string format_cores(const std::vector<uint32_t>& cores);
 std::string format_side_addresses(const SideConfig& side);

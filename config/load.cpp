@@ -2,13 +2,10 @@
 
 #include <system_error>
 #include <utility>
-
 #include "config/draft.h"
-#include "config/finish.h"
 #include "config/limits.h"
-#include "config/reader.h"
 #include "config/report.h"
-#include "config/text_file.h"
+#include "config/text.h"
 
 namespace cuckoowall {
 namespace {
@@ -69,6 +66,7 @@ Loaded parse_config(std::string_view bytes, const std::filesystem::path& file, P
   }
   if (!report.has_errors()) {
     warn_of_dead_rules(draft, report);
+    warn_of_unreachable_limits(draft, report);
     loaded.config = std::make_shared<Config>(std::move(draft.config));
   }
   report.copy_to(loaded);

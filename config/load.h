@@ -18,6 +18,7 @@ struct Loaded {
   std::shared_ptr<const Config> config;      // null if there are errors
   std::vector<std::string> errors;           // "FILE:LINE: what is wrong"
   std::vector<std::string> warnings;         // "FILE:LINE: warning: ..."
+  std::vector<std::string> notes;            // "FILE:LINE: note: ...", for `check` to show
   std::vector<std::filesystem::path> files;  // the rule file and the set files that were read
 };
 

@@ -1,4 +1,4 @@
-#include "config/reader.h"
+#include "config/draft.h"
 
 #include <fmt/core.h>
 

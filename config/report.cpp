@@ -35,11 +35,21 @@ void Report::error_in(const std::filesystem::path& file, uint32_t line, uint32_t
   add(errors_, named_at, located(file.native(), line, what));
 }
 
+void Report::warning_in(const std::filesystem::path& file, uint32_t line, uint32_t named_at,
+                        std::string_view what) {
+  add(warnings_, named_at, located(file.native(), line, fmt::format("warning: {}", what)));
+}
+
+void Report::note(uint32_t line, std::string_view what) {
+  add(notes_, line, located(file_, line, fmt::format("note: {}", what)));
+}
+
 bool Report::is_full() const { return errors_.size() == kMaxMessages; }
 
 void Report::copy_to(Loaded& loaded) const {
   loaded.errors = in_order(errors_, "too many errors; the rest are not shown");
   loaded.warnings = in_order(warnings_, "warning: further warnings are not shown");
+  loaded.notes = in_order(notes_, "note: further notes are not shown");
 }
 
 void Report::add(Messages& messages, uint32_t line, std::string_view text) {

@@ -26,6 +26,11 @@ class Report {
   // For a fault in another file, which the rule file names at `named_at`.
   void error_in(const std::filesystem::path& file, uint32_t line, uint32_t named_at,
                 std::string_view what);
+  void warning_in(const std::filesystem::path& file, uint32_t line, uint32_t named_at,
+                  std::string_view what);
+
+  // Advice on a file that may well be right. Only `check` shows it.
+  void note(uint32_t line, std::string_view what);
 
   Purpose purpose() const { return purpose_; }
   bool has_errors() const { return !errors_.empty(); }
@@ -33,7 +38,7 @@ class Report {
   // Whether there are so many errors that looking for more helps nobody.
   bool is_full() const;
 
-  // Fills in the errors and warnings.
+  // Fills in the errors, warnings and notes.
   void copy_to(Loaded& loaded) const;
 
  private:
@@ -46,6 +51,7 @@ class Report {
   Purpose purpose_;
   Messages errors_;
   Messages warnings_;
+  Messages notes_;
 };
 
 }  // namespace cuckoowall

@@ -1,10 +1,12 @@
 #include "config/settings.h"
 
+#include <fmt/core.h>
 #include <algorithm>
 #include <optional>
-
+#include <vector>
 #include "config/fields.h"
 #include "config/limits.h"
+#include "config/line.h"
 #include "config/text.h"
 #include "config/values.h"
 
@@ -73,7 +75,7 @@ constexpr Setting kSide[] = {
     {"mtu", "", word, needs_restart,
      [](Draft& d, Text t) { d.config.sides[d.side].mtu = parse_number(t, kMtus); },
      [](View v) { return std::to_string(v.side().mtu); }},
-    {"networks", "", list, 0, [](Draft& d, Text t) { add_addresses(t, d.networks); },
+    {"networks", "", list, 0, [](Draft& d, Text t) { add_network(t, d); },
      [](View v) { return format_addresses(v.config.networks); }},
 };
 
@@ -228,6 +230,39 @@ constexpr Section kSections[] = {
     {"metrics", SectionKind::metrics, Section::Naming::single, kMetrics},
 };
 
+struct Instance {
+  size_t index = 0;
+  std::string_view name;
+};
+
+// The TCP and UDP halves of a forward are neighbours with one name.
+template <class Named>
+std::vector<Instance> named_instances(const std::vector<Named>& items) {
+  std::vector<Instance> instances;
+  for (size_t i = 0; i < items.size(); ++i) {
+    if (i == 0 || items[i].name != items[i - 1].name) instances.push_back({i, items[i].name});
+  }
+  return instances;
+}
+
+std::vector<Instance> instances_of(SectionKind kind, const Config& config) {
+  switch (kind) {
+    case SectionKind::outside: return {{static_cast<size_t>(Side::outside)}};
+    case SectionKind::nat: return std::vector<Instance>(config.nat ? 1 : 0);
+    case SectionKind::forward: return named_instances(config.forwards);
+    case SectionKind::static_nat: return named_instances(config.statics);
+    case SectionKind::set: return named_instances(config.sets);
+    case SectionKind::rule: return named_instances(config.rules);
+    default: return std::vector<Instance>(1);
+  }
+}
+
+std::string print_setting(const Setting& setting, const SectionView& view) {
+  std::string value = setting.print(view);
+  if (setting.shape == Setting::Shape::text) value = quoted_if_needed(value);
+  return fmt::format("{} = {}\n", setting.key, value.empty() ? setting.unset : value);
+}
+
 }  // namespace
 
 const Setting* Section::find(std::string_view key) const {
@@ -239,6 +274,46 @@ std::span<const Section> all_sections() { return kSections; }
 
 const Section& section_of(SectionKind kind) {
   return *std::ranges::find(kSections, kind, &Section::kind);
+}
+
+std::string print_config(const Config& config) {
+  SectionView::SetNames set_names;
+  for (const NamedSet& set : config.sets) set_names.emplace(set.addresses.get(), set.name);
+
+  std::string file;
+  for (const Section& section : all_sections()) {
+    for (const auto& [index, name] : instances_of(section.kind, config)) {
+      if (!file.empty()) file += '\n';
+      file += fmt::format("[{}{}{}]\n", section.word, name.empty() ? "" : " ", name);
+      for (const Setting& setting : section.settings) {
+        file += print_setting(setting, {config, index, &set_names});
+      }
+    }
+  }
+  return file;
+}
+
+std::vector<std::string> settings_needing_restart(const Config& running, const Config& next) {
+  std::vector<std::string> changed;
+  for (const Section& section : all_sections()) {
+    if (section.kind == SectionKind::nat && !(running.nat && next.nat)) {
+      if (running.nat || next.nat) changed.emplace_back("[nat]");
+      continue;
+    }
+    const auto side =
+        static_cast<size_t>(section.kind == SectionKind::outside ? Side::outside : Side::inside);
+    for (const Setting& setting : section.settings) {
+      if (setting.has(Setting::needs_restart) &&
+          setting.print({running, side}) != setting.print({next, side})) {
+        changed.push_back(fmt::format("[{}] {}", section.word, setting.key));
+      }
+    }
+  }
+  if (running.is_router() != next.is_router()) {
+    changed.emplace_back(next.is_router() ? "[inside] and [outside] address (bridge to router)"
+                                          : "[inside] and [outside] address (router to bridge)");
+  }
+  return changed;
 }
 
 }  // namespace cuckoowall

@@ -9,7 +9,7 @@
 #include <string>
 #include <string_view>
 #include <unordered_map>
-
+#include <vector>
 #include "config/config.h"
 #include "config/draft.h"
 
@@ -74,5 +74,12 @@ struct Section {
 std::span<const Section> all_sections();
 
 const Section& section_of(SectionKind kind);
+
+// A rule file with every default filled in. It loads to the same Config from any directory.
+std::string print_config(const Config& config);
+
+// The settings that differ and that a reload cannot change, each as "[system] workers". Adding or
+// removing NAT is "[nat]".
+std::vector<std::string> settings_needing_restart(const Config& running, const Config& next);
 
 }  // namespace cuckoowall

@@ -1,9 +1,12 @@
 #pragma once
 
-// Small operations on UTF-8 text as people type it.
+// Text as people type and save it: small operations on UTF-8, and reading a file into that form.
 
 #include <cstddef>
+#include <cstdint>
+#include <filesystem>
 #include <span>
+#include <stdexcept>
 #include <string>
 #include <string_view>
 #include <vector>
@@ -41,5 +44,20 @@ std::string one_of(std::span<const std::string_view> words);
 
 // "; did you mean b?", or else "; use a, b or c".
 std::string suggest(std::string_view typed, std::span<const std::string_view> words);
+
+// What the next two functions throw. Its text follows the file's name: "is a directory".
+class FileError : public std::runtime_error {
+ public:
+  using std::runtime_error::runtime_error;
+};
+
+enum class Pipes : uint8_t { refuse, accept };
+
+// The file's bytes. Directories, devices and files of more than `limit` bytes are refused unread.
+std::string read_bytes(const std::filesystem::path& file, size_t limit, Pipes pipes);
+
+// Turns UTF-16 and UTF-32 into UTF-8 and drops the byte-order mark. Other text is left as it is,
+// so a comment may be in any code page.
+std::string decode_text(std::string bytes);
 
 }  // namespace cuckoowall

@@ -68,6 +68,15 @@ std::string why_not_an_address(std::string_view text) {
   if (!std::ranges::all_of(text, is_ascii)) {
     return "is not an address: it has characters that are not ASCII; retype it";
   }
+  if (text.starts_with('!')) return "is not an address; only [inside] networks can exclude with !";
+  if (uint32_t number = 0; is_decimal(text) && text.size() > 7 &&
+                           std::from_chars(text.begin(), text.end(), number).ec == std::errc{}) {
+    return fmt::format("is a number, not an address; did you mean {}?",
+                       to_string(Ipv4::of(number)));
+  }
+  if (text.find("E+") != std::string_view::npos) {
+    return "is a number that a spreadsheet has rounded; export the column as text";
+  }
   if (text.find('*') != std::string_view::npos) {
     return "has a wildcard; write a prefix such as 10.0.0.0/8";
   }

@@ -6,7 +6,7 @@
 #include "app/support/rules.h"
 #include "app/support/units.h"
 #include "app/tools/commands.h"
-#include "config/print.h"
+#include "config/settings.h"
 #include "pipeline/pipeline.h"
 
 namespace cuckoowall {
@@ -55,6 +55,7 @@ class CheckCommand final : public Command {
     }
     fmt::print("{}: ok, {}. Full flow tables take {}.\n", rules_, contents_in_brief(*rules.config),
                format_bytes(Pipeline::bytes_needed(policy)));
+    for (const std::string& note : rules.notes) fmt::print("{}\n", note);
   }
 
  private:

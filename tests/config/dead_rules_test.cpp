@@ -4,6 +4,7 @@
 #include <random>
 #include <set>
 
+#include "config/draft.h"
 #include "tests/config/loading.h"
 
 namespace cuckoowall {
@@ -30,6 +31,76 @@ TEST(DeadRules, ThatNoFlowCouldMatch) {
        "10.0.0.0/8",
        1, "share no IP version"},
   });
+}
+
+// A rule on line 1, in a router with NAT and a forward from port 2222 to port 22.
+std::string router_rule(const std::string& direction, const std::string& keys) {
+  return "[rule r]\naction = allow\ndirection = " + direction + '\n' + keys +
+         "\n[inside]\naddress = 10.0.0.1/24\n[outside]\naddress = 203.0.113.2/24\n"
+         "[forward ssh]\nprotocol = tcp\nexternal = 203.0.113.8:2222\ninternal = 10.0.0.6:22\n"
+         "[nat]\npool = 203.0.113.8\n";
+}
+
+TEST(DeadRules, ForTrafficThatNeverMeetsTheRules) {
+  expect_warnings({
+      {rule_with("destination = 224.0.0.251, ff02::fb"), 1,
+       "destination is multicast or broadcast"},
+      {rule_with("destination = 255.255.255.255"), 1, "multicast or broadcast"},
+      {rule_with("destination = 169.254.0.0/16, fe80::/10, 127.0.0.1"), 1, "is link-local"},
+      {rule_with("source = 0.0.0.0"), 1, "for every address write any"},
+      {rule_with("destination = 10.0.0.0/8, 224.0.0.0/4"), 1, "between inside hosts"},
+      {rule_with("protocol = udp\ndestination_port = 0"), 1, "port 0"},
+      {rule_with("protocol = tcp\nsource_port = 0"), 1, "port 0"},
+      {rule_with("protocol = 43, 44"), 1, "extension header"},
+      {router_rule("inbound", "destination = 239.0.0.0/8"), 1, "multicast or broadcast"},
+      {router_rule("inbound", "source = 10.0.0.0/24"), 1, "source is all in [inside] networks"},
+      {router_rule("inbound", "destination = 203.0.113.8"), 1, "not its public one"},
+      {router_rule("inbound", "destination = 203.0.113.2"), 1, "the box's own address"},
+      {router_rule("inbound", "destination = 10.0.0.1"), 1, "the box's own address"},
+      {router_rule("outbound", "destination = 203.0.113.2"), 1, "the box's own address"},
+      {router_rule("outbound", "source = 10.0.0.1"), 1, "the box's own address"},
+      {router_rule("inbound", "protocol = icmp, gre"), 1, "give the host a [static]"},
+      {router_rule("inbound", "protocol = tcp\ndestination_port = 2222"), 1,
+       "does not match [forward ssh]: rules see the inside host's own port, so write "
+       "destination_port = 22"},
+  });
+}
+
+TEST(DeadRules, NotThoseWithSomeTrafficThatMeetsTheRules) {
+  for (const std::string& text : {
+           rule_with("destination = 224.0.0.0/3"),
+           rule_with("destination = 127.0.0.0/8, 192.0.2.0/24"),
+           rule_with("protocol = udp\nsource_port = 0"),
+           router_rule("outbound", "destination = 203.0.113.8"),  // a hairpin
+           router_rule("inbound", "source = 203.0.113.8"),
+           router_rule("inbound", "protocol = tcp\ndestination_port = 22"),
+           router_rule("inbound",
+                       "protocol = tcp\ndestination_port = 2222\ndestination = 10.0.0.7"),
+           router_rule("inbound", "protocol = gre") + "exempt = 192.0.2.0/24",
+           router_rule("inbound", "protocol = gre") +
+               "[static s]\nexternal = 203.0.113.9\ninternal = 10.0.0.9",
+       }) {
+    expect_no_messages(text);
+  }
+}
+
+TEST(DeadRules, NotThoseForMulticastOnABridgeThatFiltersIt) {
+  const auto warnings = [](const std::string& text) {
+    Draft draft;
+    Report report("rules.ini", Purpose::check);
+    EXPECT_TRUE(read_sections(text, draft, report));
+    draft.config.firewall.multicast = true;
+    finish_sides(draft, report);
+    finish_rules(draft, report);
+    warn_of_dead_rules(draft, report);
+    Loaded loaded;
+    report.copy_to(loaded);
+    return loaded.warnings;
+  };
+  EXPECT_THAT(warnings(rule_with("source = 0.0.0.0\ndestination = 255.255.255.255")), IsEmpty());
+  EXPECT_THAT(warnings(rule_with("source = fe80::/10\ndestination = ff02::1:2")), IsEmpty());
+  EXPECT_THAT(warnings(two_rules("source = 10.0.0.0/8, fd00::/8", "source = 0.0.0.0")), IsEmpty());
+  EXPECT_THAT(warnings(rule_with("source = 224.0.0.1")), ElementsAre(HasSubstr("multicast")));
 }
 
 TEST(DeadRules, ThatAnEarlierRuleCovers) {

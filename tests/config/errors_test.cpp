@@ -149,6 +149,27 @@ TEST(Errors, InStatics) {
   });
 }
 
+TEST(Limits, ThatCannotBeReachedAreAWarning) {
+  const std::string small = "\n[system]\nworkers = 3\nmax_flows = 1000";
+  expect_warnings({
+      {with_inside("[firewall]\nmax_flows_per_host = 335" + small), 2, "of max_flows is 334 flows"},
+      {with_inside("[firewall]\nmax_flows_per_host = 256K"), 2, "of max_flows_v6 is 128K flows"},
+      {nat_with("max_ports_per_host = 64K"), 3, "more than the 64512 ports of a public address"},
+      {nat_with("max_ports_per_host = 101\nports = 2000-2099"), 3, "more than the 100 ports"},
+      {nat_with("max_ports_per_host = 65\n[firewall]\nmax_flows_per_host = 64"), 3,
+       "max_flows_per_host is 64"},
+      {nat_with("max_ports_per_host = 335" + small), 3, "of max_flows is 334 flows"},
+      {with_inside("[firewall]\ntcp_mss = 1461"), 2, "at most 1460 bytes"},
+  });
+}
+
+TEST(Limits, ThatCanJustBeReachedAreNoWarning) {
+  expect_no_messages(
+      nat_with("max_ports_per_host = 334\nports = 2000-2333\n[system]\nworkers = 3\n"
+               "max_flows = 1000\n[firewall]\nmax_flows_per_host = 334\ntcp_mss = 1460"));
+  expect_no_messages("[inside]\nnetworks = 10.0.0.0/8\n[firewall]\nmax_flows_per_host = 256K");
+}
+
 TEST(Purposes, WhatOnlyMattersLiveStopsRunAndWarnsCheck) {
   const std::string inside = "address = 10.0.0.1/24";
   const std::string outside = "address = 192.0.2.2/24";

@@ -12,8 +12,8 @@
 #include <string_view>
 
 #include "config/load.h"
-#include "config/print.h"
-#include "config/text_file.h"
+#include "config/settings.h"
+#include "config/text.h"
 
 namespace cuckoowall {
 

@@ -1,4 +1,4 @@
-#include "config/print.h"
+#include "config/settings.h"
 
 #include "tests/config/loading.h"
 

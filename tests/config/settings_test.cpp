@@ -1,6 +1,5 @@
 #include "config/settings.h"
 
-#include "config/restart.h"
 #include "tests/config/loading.h"
 
 namespace cuckoowall {

@@ -55,6 +55,11 @@ def tcp(source, destination, flags, payload=b""):
     return _transport(source, destination, 6, header, bytes(2) + payload)
 
 
+def icmp(source, destination, kind, code, rest):
+    start = bytes([kind, code])
+    return ipv4(source, destination, 1, start + checksum(start + rest) + rest)
+
+
 def fragments(frame, ident=7):
     """A UDP frame as a first and a last fragment."""
     source, destination = socket.inet_ntoa(frame[26:30]), socket.inet_ntoa(frame[30:34])

@@ -74,6 +74,17 @@ def test_check_warns_of_a_device_that_run_would_refuse(cuckoowall, rules):
     assert cuckoowall("check", "rules.ini").stderr == ""
 
 
+def test_check_leads_a_bridge_to_name_its_router(cuckoowall, tmp_path):
+    bridge = "[inside]\nnetworks = 192.0.2.0/24\n"
+    (tmp_path / "bridge.ini").write_text(bridge)
+    result = cuckoowall("check", "bridge.ini")
+    assert "bridge.ini:2: note: " in result.stdout and "[outside] gateway" in result.stdout
+    assert result.stderr == ""
+    assert "note" not in cuckoowall("check", "bridge.ini", "--print").stdout
+    (tmp_path / "bridge.ini").write_text(bridge + "[outside]\ngateway = 192.0.2.1\n")
+    assert "note" not in cuckoowall("check", "bridge.ini").stdout
+
+
 def test_check_counts_a_forward_of_two_protocols_once(cuckoowall, rules):
     rules("[forward dns]\nprotocol = tcp, udp\n"
           "external = 203.0.113.1:53\ninternal = 198.18.0.5:53\n")

@@ -5,7 +5,8 @@ import random
 
 import pytest
 
-from capture_files import ACK, RST, SECOND, START, SYN, Frame, fragments, pcap, read_pcap, tcp, udp
+from capture_files import (ACK, RST, SECOND, START, SYN, Frame, fragments, icmp, pcap, read_pcap,
+                           tcp, udp)
 
 HOST, SERVER, PUBLIC = ("198.18.0.2", 5000), ("198.51.100.1", 53), ("203.0.113.1", 5000)
 QUERY, ANSWER = udp(HOST, SERVER), udp(SERVER, HOST)
@@ -39,6 +40,21 @@ def test_the_sample_tells_its_story(replay, samples, workers):
     inbound = [f for f, row in zip(captured, run.rows) if row[1:3] == ["outside", "forward"]]
     assert run.sent_to("inside")[:-1] == inbound  # and then the reset
     assert {f.source[0] for f in run.sent_to("outside") if f.data[12] == 8} == {PUBLIC[0]}
+
+
+def test_hosts_behind_the_example_bridge_reach_their_router(replay, samples):
+    host, router, echo = "192.0.2.10", "192.0.2.1", bytes.fromhex("0007 0001")
+    large = udp((host, 5000), SERVER, bytes(1472))
+    inside = [icmp(host, router, 8, 0, echo), udp((host, 5000), (router, 53)), large]
+    outside = [icmp(router, host, 0, 0, echo), udp((router, 53), (host, 5000)),
+               icmp(router, host, 3, 4, (1492).to_bytes(4, "big") + large[14:42]),
+               udp(("192.0.2.2", 53), (host, 5000))]
+    example = samples.parent / "config/examples/transparent-firewall.ini"
+    run = replay("--from-inside", pcap(inside),
+                 "--from-outside", pcap(Frame(data, START + 1) for data in outside),
+                 rule_file=example)
+    assert run.verdicts == ["forward"] * 6 + ["spoofed"]
+    assert replay(pcap(inside + outside[:3]), rule_file=example).verdicts == ["forward"] * 6
 
 
 def test_tshark_finds_every_checksum_of_the_sample_right(replay, samples):

@@ -7,7 +7,7 @@
 #include "app/support/memory.h"
 #include "app/support/units.h"
 #include "config/load.h"
-#include "config/restart.h"
+#include "config/settings.h"
 
 namespace cuckoowall {
 namespace {

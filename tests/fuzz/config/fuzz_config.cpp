@@ -9,8 +9,7 @@
 #include <string_view>
 
 #include "config/load.h"
-#include "config/print.h"
-#include "config/restart.h"
+#include "config/settings.h"
 #include "config/text.h"
 #include "tests/support/require.h"
 

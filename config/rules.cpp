@@ -1,0 +1,338 @@
+// The [rule] sections as a whole: the sets that they name, and the rules that no flow can match,
+// because their traffic never meets the rules or because an earlier rule takes it.
+
+#include <fmt/core.h>
+#include <initializer_list>
+#include <map>
+#include <memory>
+#include <set>
+#include <string>
+#include <utility>
+#include "config/draft.h"
+#include "config/set_algebra.h"
+#include "config/shadow_index.h"
+#include "config/text.h"
+#include "config/values.h"
+#include "core/net/headers.h"
+
+namespace cuckoowall {
+namespace {
+
+// By their names in lower case.
+using SetsByName = std::map<std::string, std::shared_ptr<const AddressSet>, std::less<>>;
+
+std::string advice_on_unknown_set(std::string_view name, const SetsByName& sets) {
+  constexpr size_t kMostCompared = 200;
+  std::vector<std::string_view> names;
+  for (auto set = sets.begin(); set != sets.end() && names.size() < kMostCompared; ++set) {
+    names.push_back(set->first);
+  }
+  const std::string_view meant = closest_word(name, names);
+  return meant.empty() ? "add a [set NAME] section" : fmt::format("did you mean @{}?", meant);
+}
+
+// An empty set stays in the match, since a match with no sets would take every address.
+AddressMatch resolve_match(MatchDraft& draft, const SetsByName& sets, Report& report) {
+  AddressMatch match;
+  if (!draft.listed.empty()) {
+    match.push_back(std::make_shared<AddressSet>(std::move(draft.listed).to_set()));
+  }
+  std::set<const AddressSet*> used;
+  for (const auto& [name, line] : draft.sets) {
+    if (const auto set = sets.find(lower_case(name)); set != sets.end()) {
+      if (used.insert(set->second.get()).second) match.push_back(set->second);
+    } else if (!report.is_full()) {
+      report.error(line, fmt::format("there is no set {}; {}", in_quotes(name),
+                                     advice_on_unknown_set(name, sets)));
+    }
+  }
+  return match;
+}
+
+void require_protocols(const RuleDraft& draft, std::string_view key,
+                       std::initializer_list<Protocol> allowed, std::string_view spelling,
+                       Report& report) {
+  if (draft.origin.is_absent(key) || draft.origin.is_faulty("protocol")) return;
+  std::bitset<256> others = draft.rule.protocols;
+  for (const Protocol protocol : allowed) others.reset(static_cast<size_t>(protocol));
+  if (draft.rule.protocols.none()) {
+    report.error(draft.origin.line(key),
+                 fmt::format("{} needs a protocol; add protocol = {}", key, spelling));
+  } else if (others.any()) {
+    report.error(draft.origin.line(key),
+                 fmt::format("{} goes only with protocol {}; give other protocols a rule of their "
+                             "own",
+                             key, spelling));
+  }
+}
+
+// Whether broadcast and multicast meet the rules, and with them the unspecified and link-local
+// addresses that hosts use for such traffic.
+bool rules_see_multicast(const Config& config) {
+  return config.firewall.multicast && !config.is_router();
+}
+
+struct Families {
+  bool v4 = false;
+  bool v6 = false;
+
+  bool any() const { return v4 || v6; }
+  Families operator|(Families other) const { return {v4 || other.v4, v6 || other.v6}; }
+  Families operator&(Families other) const { return {v4 && other.v4, v6 && other.v6}; }
+};
+
+AddressSet set_of(std::initializer_list<std::string_view> prefixes) {
+  AddressList list;
+  for (const std::string_view prefix : prefixes) list.add(parse_address_range(prefix));
+  return std::move(list).to_set();
+}
+
+// The router's addresses, but for those that NAT has given to inside hosts.
+AddressSet own_addresses(const Config& config) {
+  AddressList own;
+  AddressList shared;
+  for (const SideConfig& side : config.sides.values) {
+    for (const Prefix& prefix : side.addresses) own.add({prefix.address, prefix.address});
+  }
+  if (config.nat) {
+    for (const Ipv4 address : config.nat->pool) shared.add({address, address});
+  }
+  for (const Forward& forward : config.forwards) shared.add({forward.external, forward.external});
+  for (const Static& entry : config.statics) shared.add({entry.external, entry.external});
+  return without(std::move(own).to_set(), std::move(shared).to_set());
+}
+
+bool has_protocol(const Rule& rule, Protocol protocol) {
+  return rule.protocols.none() || rule.protocols[static_cast<size_t>(protocol)];
+}
+
+// Only these ICMP types open a flow, and rules see nothing else.
+Families families_of_icmp_types(const Rule& rule) {
+  return {rule.icmp_types[icmp_type::kEchoRequest] || rule.icmp_types[icmp_type::kTimestampRequest],
+          rule.icmpv6_types[icmpv6_type::kEchoRequest]};
+}
+
+// Hop-by-hop, routing, fragment and destination headers are skipped on the way to the protocol.
+bool names_only_extension_headers(const Rule& rule) {
+  std::bitset<256> others = rule.protocols;
+  for (const size_t header : {0, 43, 44, 60}) others.reset(header);
+  return rule.protocols.any() && others.none();
+}
+
+Families families_of_protocols(const Rule& rule) {
+  if (rule.protocols.count() != 1) return {true, true};
+  return {!has_protocol(rule, Protocol::icmpv6), !has_protocol(rule, Protocol::icmp)};
+}
+
+// UDP may leave its source port 0 when it wants no answer (RFC 768).
+bool needs_port_zero(const Rule& rule) {
+  const PortSet zero(std::vector{PortRange{0, 0}});
+  return rule.destination_ports == zero ||
+         (rule.source_ports == zero && !has_protocol(rule, Protocol::udp));
+}
+
+class RuleJudge {
+ public:
+  explicit RuleJudge(const Config& config);
+
+  // Why no flow could match the rule even if it came first, or nothing if one could.
+  std::string flaw_of(const Rule& rule);
+
+  // The forward whose public ports an inbound rule names, where it must name the inside ones.
+  const Forward* forward_missed_by(const Rule& rule) const;
+
+ private:
+  // The addresses that the rules can see at one end of a flow.
+  struct End {
+    std::string_view key;
+    Side side;
+    AddressSet addresses;
+  };
+
+  Families overlap(const AddressMatch& match, const AddressSet& addresses);
+  std::string flaw_of_end(const AddressMatch& match, const End& end);
+  bool is_stopped_by_nat(const Rule& rule);
+
+  const Config& config_;
+  const AddressSet everything_ = set_of({"0.0.0.0/0", "::/0"});
+  const AddressSet multicast_ = set_of({"224.0.0.0/4", "255.255.255.255", "ff00::/8"});
+  const AddressSet unroutable_ =
+      set_of({"0.0.0.0/8", "127.0.0.0/8", "169.254.0.0/16", "::/64", "fe80::/10"});
+  const AddressSet own_ = own_addresses(config_);
+  PerSide<End> sources_;
+  PerSide<End> destinations_;
+  AddressSet static_hosts_;
+  PortSet forwarded_to_;
+  std::map<PortRange, const Forward*> forwards_by_public_ports_;
+  std::map<std::pair<const AddressSet*, const AddressSet*>, Families> overlaps_;
+};
+
+RuleJudge::RuleJudge(const Config& config) : config_(config) {
+  const AddressSet unicast = without(everything_, united(own_, united(multicast_, unroutable_)));
+  const AddressSet outside = without(unicast, config.networks);
+  const PerSide<AddressSet> hosts{{without(unicast, outside), outside}};
+  AddressSet more_sources;
+  AddressSet more_destinations;
+  if (rules_see_multicast(config)) {
+    more_sources = set_of({"0.0.0.0", "169.254.0.0/16", "::", "fe80::/10"});
+    more_destinations = united(multicast_, set_of({"169.254.0.0/16", "fe80::/10"}));
+  }
+  for (const Side side : kSides) {
+    sources_[side] = {"source", side, united(hosts[side], more_sources)};
+    destinations_[side] = {"destination", side, united(hosts[side], more_destinations)};
+  }
+
+  AddressList static_hosts;
+  for (const Static& entry : config.statics) static_hosts.add({entry.internal, entry.internal});
+  static_hosts_ = std::move(static_hosts).to_set();
+  std::vector<PortRange> forwarded_to;
+  for (const Forward& forward : config.forwards) {
+    forwarded_to.push_back(forward.internal_ports);
+    forwards_by_public_ports_.emplace(forward.external_ports, &forward);
+  }
+  forwarded_to_ = PortSet(std::move(forwarded_to));
+}
+
+std::string RuleJudge::flaw_of(const Rule& rule) {
+  const bool is_outbound = rule.direction == Direction::outbound;
+  const End& source = sources_[is_outbound ? Side::inside : Side::outside];
+  const End& destination = destinations_[is_outbound ? Side::outside : Side::inside];
+  const Families from = overlap(rule.source, source.addresses);
+  const Families to = overlap(rule.destination, destination.addresses);
+  if (!from.any()) return flaw_of_end(rule.source, source);
+  if (!to.any()) return flaw_of_end(rule.destination, destination);
+  if (!(from & to).any()) {
+    return "its source and destination share no IP version within [inside] networks";
+  }
+  if (needs_port_zero(rule)) return "port 0 is dropped before the rules; for every port write any";
+  if (names_only_extension_headers(rule)) {
+    return "its protocol is an IPv6 extension header, and rules see the protocol behind those";
+  }
+  Families possible = from & to & families_of_protocols(rule);
+  if (rule.icmp_types.any() || rule.icmpv6_types.any()) {
+    if (!families_of_icmp_types(rule).any()) {
+      return "only echo and timestamp requests open ICMP flows; replies and errors follow the "
+             "flow that they belong to";
+    }
+    possible = possible & families_of_icmp_types(rule);
+  }
+  if (!possible.any()) {
+    return "its ICMP is of another IP version than its addresses or [inside] networks";
+  }
+  if (!possible.v6 && is_stopped_by_nat(rule)) {
+    return "through NAT, only TCP and UDP can open an inbound flow; give the host a [static], or "
+           "list the source in [nat] exempt";
+  }
+  return "";
+}
+
+// For a match that has none of the addresses that can stand at its end.
+std::string RuleJudge::flaw_of_end(const AddressMatch& match, const End& end) {
+  const auto has = [&](const AddressSet& addresses) { return overlap(match, addresses).any(); };
+  const auto flaw = [&](std::string_view what) { return fmt::format("its {} {}", end.key, what); };
+  if (!has(everything_)) return flaw("is an empty set");
+  if (end.side == Side::outside && has(sources_[Side::inside].addresses)) {
+    return flaw(
+        "is all in [inside] networks, and traffic between inside hosts does not meet the rules; "
+        "check the direction");
+  }
+  if (end.side == Side::inside && has(sources_[Side::outside].addresses)) {
+    return flaw(
+        "is not in [inside] networks; check the direction, and give the inside host's own "
+        "address, not its public one");
+  }
+  if (has(own_))
+    return flaw("is the box's own address, and rules see only traffic that crosses it");
+  if (has(multicast_)) return flaw("is multicast or broadcast, which is dropped before the rules");
+  return flaw(
+      "is link-local, loopback or unspecified, which is dropped before the rules; for every "
+      "address write any");
+}
+
+bool RuleJudge::is_stopped_by_nat(const Rule& rule) {
+  return config_.nat && rule.direction == Direction::inbound &&
+         !has_protocol(rule, Protocol::tcp) && !has_protocol(rule, Protocol::udp) &&
+         !overlap(rule.destination, static_hosts_).v4 &&
+         !overlap(rule.source, config_.nat->exempt).v4;
+}
+
+const Forward* RuleJudge::forward_missed_by(const Rule& rule) const {
+  const auto& ports = rule.destination_ports;
+  if (rule.direction != Direction::inbound || ports.ranges().size() != 1) return nullptr;
+  const auto found = forwards_by_public_ports_.find(ports.ranges().front());
+  if (found == forwards_by_public_ports_.end() || intersects(ports, forwarded_to_)) return nullptr;
+  const Forward& forward = *found->second;
+  const auto has_host = [&](const auto& set) { return set->contains(forward.internal); };
+  const bool is_for_host = rule.destination.empty()
+                               ? static_hosts_.empty()
+                               : std::ranges::any_of(rule.destination, has_host);
+  return is_for_host && has_protocol(rule, forward.protocol) ? &forward : nullptr;
+}
+
+// The IP versions in which the match has some of the addresses. Many rules may share a huge set.
+Families RuleJudge::overlap(const AddressMatch& match, const AddressSet& addresses) {
+  if (match.empty()) return {!addresses.v4.empty(), !addresses.v6.empty()};
+  Families families;
+  for (const auto& set : match) {
+    const auto [known, is_new] = overlaps_.try_emplace({set.get(), &addresses});
+    if (is_new) {
+      known->second = {intersects(addresses.v4, set->v4), intersects(addresses.v6, set->v6)};
+    }
+    families = families | known->second;
+  }
+  return families;
+}
+
+}  // namespace
+
+void finish_rules(Draft& draft, Report& report) {
+  SetsByName sets;
+  for (const NamedSet& set : draft.config.sets) sets.emplace(lower_case(set.name), set.addresses);
+
+  draft.config.rules.reserve(draft.rules.size());
+  for (RuleDraft& entry : draft.rules) {
+    for (const std::string_view key : {"source_port", "destination_port"}) {
+      require_protocols(entry, key, {Protocol::tcp, Protocol::udp}, "tcp or udp", report);
+    }
+    require_protocols(entry, "icmp_type", {Protocol::icmp, Protocol::icmpv6}, "icmp", report);
+
+    Rule& rule = draft.config.rules.emplace_back(std::move(entry.rule));
+    rule.name = entry.name;
+    rule.source = resolve_match(entry.source, sets, report);
+    rule.destination = resolve_match(entry.destination, sets, report);
+    rule.source_ports = PortSet(std::move(entry.source_ports));
+    rule.destination_ports = PortSet(std::move(entry.destination_ports));
+  }
+}
+
+void warn_of_dead_rules(const Draft& draft, Report& report) {
+  const Config& config = draft.config;
+  const auto line_of = [&](const Rule& rule) {
+    return draft.rules[static_cast<size_t>(&rule - config.rules.data())].origin.line();
+  };
+  RuleJudge judge(config);
+  // A rule for all inside hosts covers a later one for any host only if no others can stand there.
+  const AddressSet hosts =
+      rules_see_multicast(config) ? set_of({"0.0.0.0/0", "::/0"}) : config.networks;
+  PerDirection<ShadowIndex> earlier{{ShadowIndex(hosts), ShadowIndex(hosts)}};
+  for (const Rule& rule : config.rules) {
+    std::string flaw = judge.flaw_of(rule);
+    if (const Rule* cover = flaw.empty() ? earlier[rule.direction].find_cover(rule) : nullptr) {
+      flaw = fmt::format("[rule {}] on line {} takes all its flows first; move it above that one",
+                         cover->name, line_of(*cover));
+    }
+    if (!flaw.empty()) {
+      report.warning(line_of(rule), fmt::format("[rule {}] can never match: {}", rule.name, flaw));
+      continue;
+    }
+    earlier[rule.direction].add(rule);
+    if (const Forward* forward = judge.forward_missed_by(rule)) {
+      report.warning(line_of(rule),
+                     fmt::format("[rule {}] does not match [forward {}]: rules see the inside "
+                                 "host's own port, so write destination_port = {}",
+                                 rule.name, forward->name, format_range(forward->internal_ports)));
+    }
+  }
+}
+
+}  // namespace cuckoowall

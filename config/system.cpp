@@ -1,0 +1,124 @@
+// Checks of what the box may use: its CPUs, the files that it writes, and the limits on each host.
+
+#include <fmt/core.h>
+#include <sys/un.h>
+#include <map>
+#include <string>
+#include "config/draft.h"
+#include "config/values.h"
+
+namespace cuckoowall {
+namespace {
+
+void check_cores(const SystemConfig& system, const Origin& origin, Report& report) {
+  if (report.purpose() == Purpose::replay || !origin.is_sound()) return;
+  if (system.cores.empty() || system.cores.size() == system.workers) return;
+  report.warning(
+      origin.line("cores"),
+      fmt::format("cores lists {} and workers is {}, so {}", system.cores.size(), system.workers,
+                  system.cores.size() < system.workers ? "workers will share a CPU"
+                                                       : "some will not be used"));
+}
+
+void check_outputs(const Draft& draft, Report& report,
+                   const std::vector<std::filesystem::path>& inputs) {
+  std::map<std::filesystem::path, std::string_view> uses;
+  for (const std::filesystem::path& input : inputs) {
+    uses.emplace(input.lexically_normal(), "a rule or set file");
+  }
+  const auto claim = [&](const std::filesystem::path& path, uint32_t line, std::string_view use) {
+    if (path.empty()) return;
+    const auto [other, is_new] = uses.emplace(path.lexically_normal(), use);
+    if (is_new) return;
+    report.live_error(line, fmt::format("{} is also {}; {} needs a path of its own", path.native(),
+                                        other->second, use));
+  };
+  const SystemConfig& system = draft.config.system;
+  claim(system.control_socket, draft.origins.system.line("control_socket"), "the control socket");
+  claim(system.state_file, draft.origins.system.line("state_file"), "the state file");
+  claim(draft.config.log.file, draft.origins.log.line("file"), "the log");
+}
+
+// A host's flows are counted on one worker, so that worker's table bounds them.
+void check_limit_against_table(const Config& config, Family family, std::string_view key,
+                               uint32_t limit, const Origin& origin, Report& report) {
+  const bool is_v4 = family == Family::ipv4;
+  const SystemConfig& system = config.system;
+  const uint64_t flows = is_v4 ? system.max_flows : system.max_flows_v6;
+  const uint64_t share = (flows + system.workers - 1) / system.workers;
+  if (limit <= share || (is_v4 ? config.networks.v4.empty() : config.networks.v6.empty())) return;
+  report.warning(
+      origin.line(key),
+      fmt::format("{0} = {1} cannot be reached: a worker's share of {2} is {3} flows, and "
+                  "one host can take them all; lower it, or raise [system] {2}",
+                  key, format_count(limit), is_v4 ? "max_flows" : "max_flows_v6",
+                  format_count(share)));
+}
+
+void check_port_limit(const Config& config, const Origin& origin, Report& report) {
+  if (!config.nat || !config.nat->max_ports_per_host) return;
+  constexpr std::string_view kKey = "max_ports_per_host";
+  const uint32_t limit = *config.nat->max_ports_per_host;
+  const uint32_t ports = config.nat->ports.last - config.nat->ports.first + 1U;
+  const uint32_t flows = config.firewall.max_flows_per_host.value_or(limit);
+  if (limit > ports) {
+    report.warning(origin.line(kKey),
+                   fmt::format("{} = {} is more than the {} ports of a public address, so one host "
+                               "can take them all; lower it",
+                               kKey, format_count(limit), ports));
+  } else if (limit > flows) {
+    report.warning(origin.line(kKey),
+                   fmt::format("{} = {} cannot be reached: each port needs a flow, and "
+                               "max_flows_per_host is {}",
+                               kKey, format_count(limit), format_count(flows)));
+  } else {
+    check_limit_against_table(config, Family::ipv4, kKey, limit, origin, report);
+  }
+}
+
+// A bridge between kernel interfaces may carry more than its `mtu`, and so may a capture.
+void check_mss(const Config& config, const Origin& origin, Report& report) {
+  constexpr uint32_t kHeaders = 40;  // of IPv4 and TCP
+  const auto& [inside, outside] = config.sides.values;
+  const uint32_t mtu = std::max(inside.mtu, outside.mtu);
+  if (config.firewall.tcp_mss.value_or(0) + kHeaders <= mtu) return;
+  if (report.purpose() == Purpose::replay) return;
+  if (!config.is_router() && inside.device.starts_with("af_") &&
+      outside.device.starts_with("af_")) {
+    return;
+  }
+  report.warning(origin.line("tcp_mss"),
+                 fmt::format("tcp_mss has no effect: an mtu of {} holds segments of at most {} "
+                             "bytes; give the path's MTU less 40, or less 60 for IPv6",
+                             mtu, mtu - kHeaders));
+}
+
+}  // namespace
+
+void warn_of_unreachable_limits(const Draft& draft, Report& report) {
+  const Config& config = draft.config;
+  if (const auto limit = config.firewall.max_flows_per_host) {
+    for (const Family family : {Family::ipv4, Family::ipv6}) {
+      check_limit_against_table(config, family, "max_flows_per_host", *limit,
+                                draft.origins.firewall, report);
+    }
+  }
+  check_port_limit(config, draft.origins.nat, report);
+  check_mss(config, draft.origins.firewall, report);
+}
+
+void finish_system(const Draft& draft, Report& report,
+                   const std::vector<std::filesystem::path>& files) {
+  const SystemConfig& system = draft.config.system;
+  check_cores(system, draft.origins.system, report);
+  check_outputs(draft, report, files);
+  constexpr size_t kLongestSocketPath = sizeof(sockaddr_un::sun_path) - 1;
+  if (system.control_socket.native().size() > kLongestSocketPath) {
+    report.live_error(draft.origins.system.line("control_socket"),
+                      fmt::format("control_socket: {} is longer than the {} bytes that a socket's "
+                                  "path can have",
+                                  system.control_socket.native(), kLongestSocketPath));
+  }
+}
+
+}  // namespace cuckoowall
