@@ -15,7 +15,7 @@
 #include <sstream>
 #include <stdexcept>
 
-#include "app/tools/bench/probe.h"
+#include "app/tools/bench/test_packet.h"
 #include "app/tools/bench/workload.h"
 #include "pipeline/pipeline.h"
 
@@ -26,21 +26,7 @@ constexpr uint32_t kFlows = 4096;
 constexpr uint32_t kRoomyTable = 2 * kFlows;
 constexpr uint32_t kUnanswered = 12;  // the flows that a full table can evict
 constexpr uint16_t kDataBytes = 6;    // fills the smallest frame of TCP in IPv4
-
-// One packet of a flow. UDP ignores the flags.
-struct Step {
-  Direction direction;
-  uint8_t flags;
-  uint16_t data = 0;
-};
-
-constexpr Step kSyn{Direction::outbound, tcp_flag::kSyn};
-constexpr Step kSynAck{Direction::inbound, tcp_flag::kSyn | tcp_flag::kAck};
-constexpr Step kAck{Direction::outbound, tcp_flag::kAck};
-constexpr Step kFin{Direction::outbound, tcp_flag::kFin | tcp_flag::kAck};
-constexpr Step kFinBack{Direction::inbound, tcp_flag::kFin | tcp_flag::kAck};
-constexpr std::array kConnection{kSyn, kSynAck, kAck, kFin, kFinBack, kAck};
-constexpr size_t kHandshake = 3;
+constexpr size_t kHandshake = 3;      // the first steps of kConnection
 
 void require(bool holds, std::string_view otherwise) {
   if (!holds) throw std::runtime_error(std::string(otherwise));
@@ -50,40 +36,40 @@ void require(bool holds, std::string_view otherwise) {
 // clock stands still until `expire`.
 class CheckedPipeline {
  public:
-  CheckedPipeline(Protocol protocol, Family family, uint32_t max_flows)
-      : protocol_(protocol),
-        workload_{.flows = max_flows, .family = family, .rules = 0},
+  CheckedPipeline(Protocols protocols, Family family, uint32_t max_flows)
+      : workload_{.flows = max_flows, .family = family, .protocols = protocols, .rules = 0},
         pipeline_(std::make_shared<Policy>(make_config(workload_), 1, Traffic::live), {.seed = 1}) {
     pipeline_.process({}, now_);
   }
 
   // Flows that the pipeline has yet to see, with those of different hosts mixed.
-  std::vector<KnownFlow> new_flows(uint32_t count) {
-    std::vector<KnownFlow> flows(count);
-    for (KnownFlow& flow : flows) flow.number = next_number_++;
-    std::ranges::sort(flows, {}, [](const KnownFlow& flow) { return scatter(flow.number); });
+  std::vector<TestFlow> new_flows(uint32_t count) {
+    std::vector<TestFlow> flows(count);
+    for (TestFlow& flow : flows) flow.number = next_number_++;
+    std::ranges::sort(flows, {}, [](const TestFlow& flow) { return scatter(flow.number); });
     return flows;
   }
 
   // Takes every flow through the first step, then every flow through the second, and so on.
-  void send(std::span<KnownFlow> flows, std::span<const Step> steps) {
+  void send(std::span<TestFlow> flows, std::span<const Step> steps) {
     for (const Step& step : steps) {
-      std::vector<Probe> probes;
-      probes.reserve(flows.size());
-      for (KnownFlow& flow : flows) probes.push_back(next_packet(flow, step));
-      process(std::move(probes));
+      std::vector<TestPacket> inputs;
+      inputs.reserve(flows.size());
+      for (TestFlow& flow : flows) inputs.push_back(next_packet(workload_, flow, step));
+      process(std::move(inputs));
     }
   }
 
   // A stranger sends a SYN to each flow's public port.
-  void send_unsolicited(std::span<KnownFlow> flows) {
-    std::vector<Probe> probes;
-    for (KnownFlow& flow : flows) {
-      Probe& probe = probes.emplace_back(next_packet(flow, {Direction::inbound, tcp_flag::kSyn}));
-      probe.remote = stranger(scatter(flow.number));
-      probe.flow = nullptr;
+  void send_unsolicited(std::span<TestFlow> flows) {
+    std::vector<TestPacket> inputs;
+    for (TestFlow& flow : flows) {
+      TestPacket& input =
+          inputs.emplace_back(next_packet(workload_, flow, {Direction::inbound, tcp_flag::kSyn}));
+      input.remote = stranger(scatter(flow.number));
+      input.flow = nullptr;
     }
-    process(std::move(probes));
+    process(std::move(inputs));
   }
 
   // Moves the clock past the timeout of a closed connection, and on until the sweep has ended all.
@@ -98,54 +84,34 @@ class CheckedPipeline {
   const Counters& counters() { return pipeline_.counters(); }
 
  private:
-  Probe next_packet(KnownFlow& flow, Step step) const {
-    const FlowEnds ends = flow_ends(workload_, flow.number);
-    const auto initial = static_cast<uint32_t>(scatter(flow.number));
-    const bool acknowledges = (step.flags & tcp_flag::kAck) != 0;
-    const Probe probe{
-        .flow = &flow,
-        .direction = step.direction,
-        .protocol = protocol_,
-        .flags = step.flags,
-        .data = step.data,
-        .sequence = initial + flow.sent[step.direction],
-        .acknowledgement = acknowledges ? initial + flow.sent[reverse(step.direction)] : 0,
-        .inside = ends.inside,
-        .remote = ends.remote,
-        .external = workload_.family == Family::ipv4 ? flow.external.unpacked() : ends.inside};
-    flow.sent[step.direction] +=
-        step.data + ((step.flags & (tcp_flag::kSyn | tcp_flag::kFin)) != 0);
-    return probe;
-  }
-
   // A SYN that a full table refuses is sent again, as its client would do, and is paid for again.
-  void process(std::vector<Probe> probes) {
-    const size_t most_tries = 8 * probes.size();
-    for (size_t done = 0; done < probes.size();) {
-      const size_t count = std::min(kBurstSize, probes.size() - done);
+  void process(std::vector<TestPacket> inputs) {
+    const size_t most_tries = 8 * inputs.size();
+    for (size_t done = 0; done < inputs.size();) {
+      const size_t count = std::min(kBurstSize, inputs.size() - done);
       alignas(64) std::array<std::array<uint8_t, 128>, kBurstSize> frames{};
       std::array<Packet, kBurstSize> burst;
       for (size_t i = 0; i < count; ++i) {
-        const Probe& probe = probes[done + i];
+        const TestPacket& input = inputs[done + i];
         burst[i].data = frames[i].data();
-        burst[i].length = burst[i].wire_length = write_probe(probe, probe.ingress(), burst[i].data);
-        burst[i].ingress = probe.ingress();
+        burst[i].length = burst[i].wire_length = write_frame(input, input.ingress(), burst[i].data);
+        burst[i].ingress = input.ingress();
       }
       const bool full = usage().flows_v4 == usage().max_flows_v4;
       pipeline_.process(std::span(burst).first(count), now_);
       for (const Packet& packet : std::span(burst).first(count)) {
-        const Probe probe = probes[done++];
-        if (full && packet.reason == DropReason::table_full && probes.size() < most_tries) {
-          probes.push_back(probe);
+        const TestPacket input = inputs[done++];
+        if (full && packet.reason == DropReason::table_full && inputs.size() < most_tries) {
+          inputs.push_back(input);
         } else {
-          check(probe, packet);
+          check(input, packet);
         }
       }
     }
   }
 
-  static void check(Probe probe, const Packet& packet) {
-    if (probe.flow == nullptr) {
+  static void check(TestPacket input, const Packet& packet) {
+    if (input.flow == nullptr) {
       require(packet.verdict == Verdict::drop && packet.reason == DropReason::unsolicited,
               "a stranger's packet was not dropped as unsolicited");
       return;
@@ -154,23 +120,16 @@ class CheckedPipeline {
       throw std::runtime_error(fmt::format("a packet was not forwarded: {} {}",
                                            name(packet.verdict), name(packet.reason)));
     }
-    if (probe.external == Endpoint{}) {
-      const uint8_t* network = packet.data + sizeof(EthernetHeader);
-      probe.flow->external = {header_at<Ipv4Header>(network).source,
-                              header_at<Ports>(network + sizeof(Ipv4Header)).source};
-      probe.external = probe.flow->external.unpacked();
-      require(probe.external.address != probe.inside.address, "a packet was not translated");
-    }
+    require(learn_external(input, packet.data), "a packet was not translated");
     // The MAC addresses are the link layer's work, which is not done here.
     constexpr size_t kMacs = 2 * sizeof(Mac);
-    std::array<uint8_t, kProbeHeaders> expected;
-    write_probe(probe, packet.egress, expected.data());
-    require(packet.egress != probe.ingress() &&
+    std::array<uint8_t, kCheckedBytes> expected;
+    write_frame(input, packet.egress, expected.data());
+    require(packet.egress != input.ingress() &&
                 std::equal(expected.begin() + kMacs, expected.end(), packet.data + kMacs),
             "a packet came out wrong");
   }
 
-  Protocol protocol_;
   Workload workload_;
   Pipeline pipeline_;
   Time now_{std::chrono::hours(24)};
@@ -180,8 +139,8 @@ class CheckedPipeline {
 // Each case calls this once it is prepared, and then does kFlows of what it is named for.
 void start_counting() { CALLGRIND_ZERO_STATS; }
 
-void established(Direction direction, Protocol protocol, Family family) {
-  CheckedPipeline pipeline(protocol, family, kRoomyTable);
+void established(Direction direction, Protocols protocols, Family family) {
+  CheckedPipeline pipeline(protocols, family, kRoomyTable);
   auto flows = pipeline.new_flows(kFlows);
   pipeline.send(flows, std::span(kConnection).first(kHandshake));
   const std::array data{Step{direction, tcp_flag::kAck, kDataBytes}};
@@ -191,7 +150,7 @@ void established(Direction direction, Protocol protocol, Family family) {
 }
 
 void unsolicited() {
-  CheckedPipeline pipeline(Protocol::tcp, Family::ipv4, kRoomyTable);
+  CheckedPipeline pipeline(Protocols::tcp, Family::ipv4, kRoomyTable);
   auto flows = pipeline.new_flows(kFlows);
   pipeline.send(flows, std::span(kConnection).first(kHandshake));
   start_counting();
@@ -200,7 +159,7 @@ void unsolicited() {
 
 // Counts the parts of a connection from `first` to `last`: its six segments, and then its expiry.
 void connection(size_t first, size_t last) {
-  CheckedPipeline pipeline(Protocol::tcp, Family::ipv4, kRoomyTable);
+  CheckedPipeline pipeline(Protocols::tcp, Family::ipv4, kRoomyTable);
   auto flows = pipeline.new_flows(kFlows);
   for (size_t part = 0; part <= last; ++part) {
     if (part == first) start_counting();
@@ -215,14 +174,14 @@ void connection(size_t first, size_t last) {
 
 // Each SYN takes the place of an earlier one that got no answer.
 void syn_at_full_table() {
-  CheckedPipeline pipeline(Protocol::tcp, Family::ipv4, kFlows);
+  CheckedPipeline pipeline(Protocols::tcp, Family::ipv4, kFlows);
   auto live = pipeline.new_flows(kFlows - kUnanswered);
   auto unanswered = pipeline.new_flows(kUnanswered);
   auto newcomers = pipeline.new_flows(kFlows);
   pipeline.send(live, std::span(kConnection).first(kHandshake));
-  pipeline.send(unanswered, std::array{kSyn});
+  pipeline.send(unanswered, std::span(kConnection).first(1));
   start_counting();
-  pipeline.send(newcomers, std::array{kSyn});
+  pipeline.send(newcomers, std::span(kConnection).first(1));
   require(pipeline.counters().flows_evicted == kFlows, "not every SYN evicted a flow");
 }
 
@@ -233,12 +192,12 @@ struct CountedCase {
 
 std::vector<CountedCase> all_cases() {
   using enum Direction;
-  return {{"established-out", [] { established(outbound, Protocol::tcp, Family::ipv4); }},
-          {"established-in", [] { established(inbound, Protocol::tcp, Family::ipv4); }},
-          {"established-udp-out", [] { established(outbound, Protocol::udp, Family::ipv4); }},
-          {"established-udp-in", [] { established(inbound, Protocol::udp, Family::ipv4); }},
-          {"established-ipv6-out", [] { established(outbound, Protocol::tcp, Family::ipv6); }},
-          {"established-ipv6-in", [] { established(inbound, Protocol::tcp, Family::ipv6); }},
+  return {{"established-out", [] { established(outbound, Protocols::tcp, Family::ipv4); }},
+          {"established-in", [] { established(inbound, Protocols::tcp, Family::ipv4); }},
+          {"established-udp-out", [] { established(outbound, Protocols::udp, Family::ipv4); }},
+          {"established-udp-in", [] { established(inbound, Protocols::udp, Family::ipv4); }},
+          {"established-ipv6-out", [] { established(outbound, Protocols::tcp, Family::ipv6); }},
+          {"established-ipv6-in", [] { established(inbound, Protocols::tcp, Family::ipv6); }},
           {"unsolicited", unsolicited},
           {"connection", [] { connection(0, 6); }},
           {"syn", [] { connection(0, 0); }},

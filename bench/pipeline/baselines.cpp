@@ -1,5 +1,7 @@
 #include "bench/pipeline/baselines.h"
 
+#include <cuckoopp/table.h>
+
 #include <bit>
 #include <stdexcept>
 
@@ -7,17 +9,17 @@
 #include "bench/support/cores.h"
 #include "bench/support/numbers.h"
 #include "bench/support/rte_hash_table.h"
-#include "pipeline/flows.h"
 
 namespace cuckoowall::bench {
 namespace {
 
-using Keys = std::array<RteHashTable::Key, Feeder::kRound>;
+using Keys = std::array<RteHashTable::Key, FakeNic::kRound>;
 
 RteHashTable::Key key_of_flow(const Workload& workload, uint32_t number) {
   const FlowEnds ends = flow_ends(workload, number);
-  return std::bit_cast<RteHashTable::Key>(
-      key_of<Ipv4>(Tuple{ends.protocol, ends.inside, ends.remote}));
+  return std::bit_cast<RteHashTable::Key>(std::array<uint32_t, 4>{
+      ends.inside.address.v4().number(), ends.remote.address.v4().number(),
+      uint32_t{ends.inside.port} << 16 | ends.remote.port, static_cast<uint32_t>(ends.protocol)});
 }
 
 // With as much room to spare as the flow table has.

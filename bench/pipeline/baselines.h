@@ -1,6 +1,6 @@
 #pragma once
 
-#include "app/tools/bench/rows.h"
+#include "app/tools/bench/cases.h"
 
 namespace cuckoowall::bench {
 

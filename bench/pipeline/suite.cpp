@@ -10,7 +10,7 @@
 #include "app/support/memory.h"
 #include "app/tools/bench/cases.h"
 #include "bench/pipeline/baselines.h"
-#include "bench/pipeline/twins.h"
+#include "bench/pipeline/two_processes.h"
 #include "bench/support/memory.h"
 #include "bench/support/rte_hash_table.h"
 
@@ -62,13 +62,38 @@ Case churn_case(std::string name, Workload workload) {
   return {std::move(name), 1, [=] { return rig->run(lifetime); }};
 }
 
+// Connections open and close as fast as earlier ones expire, which keeps the table three quarters
+// full. If the sweep fell behind, later connections would be refused or would evict, and either
+// fails the run.
+Case connection_case(std::string name, Workload workload) {
+  workload.protocols = Protocols::tcp;
+  workload.timeout = std::chrono::seconds(20);
+  const auto rig = std::make_shared<Rig>(workload, Arrival::steered, cpus_for(1));
+  const uint64_t connections = workload.flows * 3 / 4 / FakeNic::kRound * FakeNic::kRound;
+  const Run lifetime{.pattern = Pattern::connections,
+                     .packets = connections * kConnection.size(),
+                     .span = workload.timeout + Ticks(1)};
+  rig->run(lifetime);
+  return {std::move(name), 1, [=, lifetimes = fillings_for(workload.flows)] {
+            const Counters& counters = rig->pipeline(0).counters();
+            const uint64_t before = counters.flows_created;
+            Timing timing = mean_of(lifetimes, [&] { return rig->run(lifetime); });
+            if (counters.flows_created - before != lifetimes * connections ||
+                counters.flows_evicted != 0) {
+              throw Error::failed("not every connection had a flow of its own that expired");
+            }
+            timing.nanoseconds *= kConnection.size();
+            return timing;
+          }};
+}
+
 class Suite {
  public:
   using Maker = std::function<Case(const std::string&)>;
 
   explicit Suite(const Workload& workload) : workload_(workload) {}
 
-  std::optional<Twins> twins;
+  std::optional<TwoProcesses> two_processes;
 
   std::vector<std::pair<std::string_view, Maker>> makers() {
     const auto on_main = [this](const Run& run) -> Maker {
@@ -98,6 +123,7 @@ class Suite {
          [=](const auto& name) { return new_flow_case(name, {.flows = flows, .rules = 10'000}); }},
         {"rte_hash-insert", [&](const auto&) { return rte_hash_insert_case(workload_); }},
         {"churn", [&](const auto& name) { return churn_case(name, workload_); }},
+        {"connection", [&](const auto& name) { return connection_case(name, workload_); }},
         {"while-listing", on_main({.between_polls = endless_listing()})},
         {"while-reloading", [&](const auto& name) { return reload_case(name, workload_); }},
         {"empty-pipeline",
@@ -107,8 +133,9 @@ class Suite {
          }},
         {"two-workers-steered", on_own({flows, 2}, Pattern::established)},
         {"two-workers-handing-off", on_own({flows, 2}, Pattern::established, Arrival::unsteered)},
-        {kTwoProcesses,
-         [&](const auto& name) { return Case{name, 2, [&] { return twins->measure(); }}; }}};
+        {kTwoProcesses, [&](const auto& name) {
+           return Case{name, 2, [&] { return two_processes->measure(); }};
+         }}};
   }
 
  private:
@@ -137,7 +164,7 @@ std::vector<Row> run_suite(const Workload& workload, const std::vector<std::stri
     if (names.empty()) return one_cpu && maker.first.starts_with("two-");
     return std::ranges::count(names, maker.first) == 0;
   });
-  if (makers.back().first == kTwoProcesses) suite.twins.emplace(workload);
+  if (makers.back().first == kTwoProcesses) suite.two_processes.emplace(workload);
 
   start_eal();
   constexpr size_t kBytesPerFlow = 160;

@@ -3,7 +3,7 @@
 #include <string>
 #include <vector>
 
-#include "app/tools/bench/rows.h"
+#include "app/tools/bench/cases.h"
 
 namespace cuckoowall::bench {
 

@@ -43,7 +43,8 @@ def test_every_case_of_the_pipeline_benchmark_gets_the_right_packets(binary):
     if not suite.exists():
         pytest.skip("the benchmarks are not built")
     assert cases_of(suite, "--samples", "1") >= {
-        "established", "new-flow", "unsolicited", "rte_hash-lookup", "rte_hash-insert", "churn"}
+        "established", "new-flow", "unsolicited", "rte_hash-lookup", "rte_hash-insert", "churn",
+        "connection"}
 
 
 def test_instructions_are_counted_for_each_case():

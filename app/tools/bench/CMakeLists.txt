@@ -1,6 +1,6 @@
 # The made-up network and its packets, which need no DPDK.
-cuckoowall_library(bench_traffic SOURCES probe.cpp workload.cpp USES config conntrack)
+cuckoowall_library(bench_traffic SOURCES test_packet.cpp workload.cpp USES config)
 
 cuckoowall_library(bench_rig
-  SOURCES cases.cpp command.cpp feeder.cpp generator.cpp rig.cpp rows.cpp station.cpp
+  SOURCES cases.cpp command.cpp fake_nic.cpp generator.cpp rig.cpp
   USES bench_traffic cli_rules eal worker)

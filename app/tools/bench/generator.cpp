@@ -14,36 +14,38 @@ Generator::Generator(const Workload& workload, const std::vector<uint32_t>& numb
   }
 }
 
-void Generator::fill(Pattern pattern, std::span<Probe> probes) {
+void Generator::fill(Pattern pattern, std::span<TestPacket> packets) {
+  if (pattern == Pattern::connections) return fill_connections(packets);
   Direction direction{};
-  for (size_t i = 0; i < probes.size(); ++i) {
+  for (size_t i = 0; i < packets.size(); ++i) {
     if (i % kBurstSize == 0) direction = direction_for(pattern, i / kBurstSize);
-    probes[i] = {.flow = &flow_for(pattern), .direction = direction};
-    __builtin_prefetch(probes[i].flow);
+    packets[i] = {.flow = &flow_for(pattern), .direction = direction};
+    __builtin_prefetch(packets[i].flow);
   }
   // The two sides' queues keep no order between them, so only earlier rounds are acknowledged.
-  for (Probe& probe : probes) probe.acknowledgement = probe.flow->sent[reverse(probe.direction)];
-  for (Probe& probe : probes) {
+  for (TestPacket& packet : packets)
+    packet.acknowledgement = packet.flow->sent[reverse(packet.direction)];
+  for (TestPacket& packet : packets) {
     const bool first = pattern == Pattern::opening || pattern == Pattern::churning;
-    if (first) *probe.flow = {probe.flow->number};
-    if (pattern == Pattern::churning) probe.flow->number += workload_.flows;
+    if (first) *packet.flow = {packet.flow->number};
+    if (pattern == Pattern::churning) packet.flow->number += workload_.flows;
     // In the mix, a quarter of the bursts are outbound, and a third of the others' packets belong.
     if (pattern == Pattern::unsolicited ||
-        (pattern == Pattern::mixed && probe.direction == Direction::inbound && below(3) != 0)) {
-      make_unsolicited(probe);
+        (pattern == Pattern::mixed && packet.direction == Direction::inbound && below(3) != 0)) {
+      make_unsolicited(packet);
       continue;
     }
     const size_t twelfth = pattern == Pattern::imix ? below(12) : 0;
-    describe(probe, twelfth < 7 ? Probe::kSmallest : twelfth < 11 ? 590 : 1514);
-    if (probe.protocol != Protocol::tcp) continue;
-    probe.flags = first ? tcp_flag::kSyn : tcp_flag::kAck;
-    if (pattern == Pattern::answering) probe.flags |= tcp_flag::kSyn;
-    const bool syn = (probe.flags & tcp_flag::kSyn) != 0;
-    if (syn) probe.data = 0;
-    const auto initial = static_cast<uint32_t>(scatter(probe.flow->number));
-    probe.sequence = initial + probe.flow->sent[probe.direction];
-    probe.acknowledgement += initial;
-    probe.flow->sent[probe.direction] += syn ? 1 : probe.data;
+    describe(packet, twelfth < 7 ? TestPacket::kSmallest : twelfth < 11 ? 590 : 1514);
+    if (packet.protocol != Protocol::tcp) continue;
+    packet.flags = first ? tcp_flag::kSyn : tcp_flag::kAck;
+    if (pattern == Pattern::answering) packet.flags |= tcp_flag::kSyn;
+    const bool syn = (packet.flags & tcp_flag::kSyn) != 0;
+    if (syn) packet.data = 0;
+    const auto initial = static_cast<uint32_t>(scatter(packet.flow->number));
+    packet.sequence = initial + packet.flow->sent[packet.direction];
+    packet.acknowledgement += initial;
+    packet.flow->sent[packet.direction] += syn ? 1 : packet.data;
   }
 }
 
@@ -58,29 +60,40 @@ Direction Generator::direction_for(Pattern pattern, size_t burst) {
   }
 }
 
-KnownFlow& Generator::flow_for(Pattern pattern) {
+TestFlow& Generator::flow_for(Pattern pattern) {
   return flows_[pattern >= Pattern::opening ? next_++ % flows_.size() : below(flows_.size())];
 }
 
-void Generator::describe(Probe& probe, uint16_t length) const {
-  const FlowEnds ends = flow_ends(workload_, probe.flow->number);
-  probe.protocol = ends.protocol;
-  probe.inside = ends.inside;
-  probe.remote = ends.remote;
-  probe.external = workload_.family == Family::ipv4 ? probe.flow->external.unpacked() : ends.inside;
-  probe.data = data_for_length(probe, length);
+// Every call must ask for the same number of packets, which is the size of a group.
+void Generator::fill_connections(std::span<TestPacket> packets) {
+  const size_t step = next_ % kConnection.size();
+  size_t index = next_++ / kConnection.size() * packets.size();
+  for (TestPacket& packet : packets) {
+    TestFlow& flow = flows_[index++ % flows_.size()];
+    if (step == 0) flow = {static_cast<uint32_t>(flow.number + workload_.flows)};
+    packet = next_packet(workload_, flow, kConnection[step]);
+  }
 }
 
-void Generator::make_unsolicited(Probe& probe) {
-  describe(probe, 0);
-  probe.flow = nullptr;
-  probe.flags = tcp_flag::kSyn;
-  probe.remote = stranger(random());
+void Generator::describe(TestPacket& packet, uint16_t length) const {
+  const FlowEnds ends = flow_ends(workload_, packet.flow->number);
+  packet.protocol = ends.protocol;
+  packet.inside = ends.inside;
+  packet.remote = ends.remote;
+  packet.external = workload_.family == Family::ipv4 ? packet.flow->external() : ends.inside;
+  packet.data = data_for_length(packet, length);
+}
+
+void Generator::make_unsolicited(TestPacket& packet) {
+  describe(packet, 0);
+  packet.flow = nullptr;
+  packet.flags = tcp_flag::kSyn;
+  packet.remote = stranger(random());
   if (below(2) != 0) return;
   // Any port that RSS would bring to this worker.
   do {
-    probe.external.port = 1 + below(0xffff);
-  } while (steering_.owner_of_port(probe.external.port) != worker_);
+    packet.external.port = 1 + below(0xffff);
+  } while (steering_.owner_of_port(packet.external.port) != worker_);
 }
 
 }  // namespace cuckoowall::bench

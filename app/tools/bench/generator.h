@@ -3,7 +3,7 @@
 #include <span>
 #include <vector>
 
-#include "app/tools/bench/probe.h"
+#include "app/tools/bench/test_packet.h"
 #include "app/tools/bench/workload.h"
 #include "pipeline/steering.h"
 
@@ -19,6 +19,7 @@ enum class Pattern : uint8_t {
   answering,    // then its second, from the outside,
   completing,   // and its third
   churning,     // first packets of ever new flows
+  connections,  // ever new TCP connections: each call of `fill` takes one group a step further
 };
 
 // Makes the packets that arrive at one worker. Each burst is from one side, as a queue's are.
@@ -28,28 +29,29 @@ class Generator {
   Generator(const Workload& workload, const std::vector<uint32_t>& numbers,
             const Steering& steering, uint32_t worker);
 
-  std::span<const KnownFlow> flows() const { return flows_; }
+  std::span<const TestFlow> flows() const { return flows_; }
 
   // The patterns that take flows in turn begin again.
   void rewind() { next_ = 0; }
 
-  void fill(Pattern pattern, std::span<Probe> probes);
+  void fill(Pattern pattern, std::span<TestPacket> packets);
 
  private:
   uint64_t random() { return scatter(state_ += 0x9e3779b97f4a7c15); }
   size_t below(size_t bound) { return static_cast<size_t>(Uint128{random()} * bound >> 64); }
 
   static Direction direction_for(Pattern pattern, size_t burst);
-  KnownFlow& flow_for(Pattern pattern);
-  void describe(Probe& probe, uint16_t length) const;
-  void make_unsolicited(Probe& probe);
+  TestFlow& flow_for(Pattern pattern);
+  void fill_connections(std::span<TestPacket> packets);
+  void describe(TestPacket& packet, uint16_t length) const;
+  void make_unsolicited(TestPacket& packet);
 
   Workload workload_;
   Steering steering_;
   uint32_t worker_;
-  std::vector<KnownFlow> flows_;
-  size_t next_ = 0;
-  uint64_t state_;
+  std::vector<TestFlow> flows_;
+  size_t next_ = 0;  // how far a pattern that takes flows in turn has come
+  uint64_t state_;   // of the random numbers
 };
 
 }  // namespace cuckoowall::bench

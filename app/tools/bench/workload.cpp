@@ -52,10 +52,11 @@ std::string rule_text(const Workload& workload, size_t number) {
 
 std::shared_ptr<const Config> make_config(const Workload& workload) {
   const bool v4 = workload.family == Family::ipv4;
-  // Hosts do not fall quite evenly on workers.
-  const uint64_t limit = workload.flows + (workload.workers == 1 ? 0 : workload.flows / 8 + 8192);
+  // Hosts do not fall quite evenly on workers, so each worker needs room to spare.
+  const uint64_t spare = workload.workers == 1 ? 0 : workload.flows / 8 + 4096 * workload.workers;
+  const uint64_t limit = workload.flows + spare;
   // Enough addresses for at most nine in ten ports to be used.
-  const uint64_t per_protocol = limit / (workload.protocols == Protocols::udp ? 1 : 2);
+  const uint64_t per_protocol = limit / (workload.protocols == Protocols::tcp_and_udp ? 2 : 1);
   const auto addresses = static_cast<uint32_t>(v4 ? per_protocol / 58'000 + 1 : 1);
   std::string text = fmt::format(
       "[system]\nmax_flows = {}\nmax_flows_v6 = {}\n"
@@ -66,7 +67,8 @@ std::shared_ptr<const Config> make_config(const Workload& workload) {
       v4 ? limit : workload.workers, v4 ? workload.workers : limit,
       to_string(Address(Ipv4::of(kFirstPublic))),
       to_string(Address(Ipv4::of(kFirstPublic + addresses - 1))));
-  text += fmt::format("[timeouts]\nudp = {0}s\ntcp_opening = {0}s\n", workload.timeout.count());
+  text += fmt::format("[timeouts]\nudp = {0}s\ntcp_opening = {0}s\ntcp_closing = {0}s\n",
+                      workload.timeout.count());
   for (size_t number = 0; number < workload.rules; ++number) text += rule_text(workload, number);
   const Loaded loaded = parse_config(text, "bench.ini", Purpose::replay);
   if (!loaded.config) throw std::logic_error(loaded.errors.front());
@@ -81,7 +83,8 @@ FlowEnds flow_ends(const Workload& workload, uint32_t number) {
   const auto port =
       static_cast<uint16_t>(32'768 + number % kFlowsPerHost * 441 + (bits >> 12) % 441);
   const auto service = static_cast<uint16_t>(1 + (bits >> 1) % kServerPorts);
-  const bool tcp = workload.protocols == Protocols::tcp_and_udp && number % 2 == 0;
+  const bool tcp = workload.protocols == Protocols::tcp ||
+                   (workload.protocols == Protocols::tcp_and_udp && number % 2 == 0);
   const Protocol protocol = tcp ? Protocol::tcp : Protocol::udp;
   if (workload.family == Family::ipv4) {
     return {protocol, {Ipv4::of(host), port}, {Ipv4::of(server), service}};

@@ -6,7 +6,7 @@
 
 namespace cuckoowall::bench {
 
-enum class Protocols : uint8_t { tcp_and_udp, udp };
+enum class Protocols : uint8_t { tcp_and_udp, tcp, udp };
 
 // The made-up network of a benchmark: a NAT router, with a gateway on each side. Every flow has a
 // mapping of its own, which is the most memory that flows can take.
@@ -16,7 +16,7 @@ struct Workload {
   Family family = Family::ipv4;
   Protocols protocols = Protocols::tcp_and_udp;
   size_t rules = 10;
-  std::chrono::seconds timeout{3600};  // for UDP and for TCP that is opening
+  std::chrono::seconds timeout{3600};  // for UDP and for TCP that is opening or closed
 };
 
 inline constexpr PerPort<Mac> kOwnMacs{{Mac{2, 0, 0, 0, 0, 1}, Mac{2, 0, 0, 0, 0, 2}}};

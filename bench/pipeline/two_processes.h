@@ -4,17 +4,17 @@
 
 #include <vector>
 
-#include "app/tools/bench/rows.h"
+#include "app/tools/bench/cases.h"
 
 namespace cuckoowall::bench {
 
 // Two processes that each run one worker with half the flows: what two cores can do when they
 // share nothing but the machine. Make it before DPDK starts, which does not survive a fork.
-class Twins {
+class TwoProcesses {
  public:
-  explicit Twins(Workload workload);
-  Twins(const Twins&) = delete;
-  ~Twins();
+  explicit TwoProcesses(Workload workload);
+  TwoProcesses(const TwoProcesses&) = delete;
+  ~TwoProcesses();
 
   Timing measure() const;
 

@@ -7,7 +7,7 @@
 #include <vector>
 
 #include "app/dataplane/wire.h"
-#include "app/tools/bench/probe.h"
+#include "app/tools/bench/test_packet.h"
 
 struct rte_mempool;
 
@@ -16,23 +16,23 @@ namespace cuckoowall::bench {
 // Stands in for one worker's NIC queues. It is loaded with a round of packets for the worker to
 // receive, and afterwards checks each one that was sent, byte for byte. Like a NIC it leaves the
 // packets in cache, and frees the sent ones outside the worker's time.
-class Feeder {
+class FakeNic {
  public:
   static constexpr size_t kRound = 128;  // the packets that wait in the RX queues
 
   // A benchmark without a pipeline translates nothing.
   enum class Check : uint8_t { bytes, count };
 
-  Feeder();
+  FakeNic();
 
   Wire& wire(PortId port) { return queues_[port]; }
   rte_mempool* pool() const { return pool_.get(); }
 
-  // `probes` must last until every Feeder has been unloaded.
-  void load(std::span<const Probe> probes);
+  // `packets` must last until every FakeNic has been unloaded.
+  void load(std::span<const TestPacket> packets);
   bool has_waiting() const;
 
-  // Returns how many probes were sent. Throws an Error if one was wrong, or should not have been.
+  // Returns how many packets were sent. Throws an Error if one was wrong, or should not have been.
   size_t unload(Check check);
 
  private:

@@ -1,4 +1,4 @@
-#include "app/tools/bench/feeder.h"
+#include "app/tools/bench/fake_nic.h"
 
 #include <fmt/core.h>
 #include <rte_mbuf.h>
@@ -16,8 +16,8 @@ constexpr unsigned kBuffers = 1023;
 constexpr size_t kPoolBytes = 4 << 20;
 
 // Kept behind the rte_mbuf, where no worker looks.
-const Probe*& probe_of(rte_mbuf* frame) {
-  return *static_cast<const Probe**>(rte_mbuf_to_priv(frame));
+const TestPacket*& packet_of(rte_mbuf* frame) {
+  return *static_cast<const TestPacket**>(rte_mbuf_to_priv(frame));
 }
 
 // In huge pages, as on a production machine, but without needing any to be reserved.
@@ -39,55 +39,47 @@ rte_mempool* make_pool(const cuckoopp::Region& memory) {
   return pool;
 }
 
-void verify(Probe probe, PortId egress, rte_mbuf* frame) {
+void verify(TestPacket packet, PortId egress, rte_mbuf* frame) {
   const auto* bytes = rte_pktmbuf_mtod(frame, const uint8_t*);
-  if (probe.flow != nullptr && probe.external == Endpoint{}) {
-    // The box picks the public endpoint. Later packets show whether it keeps to it.
-    const uint8_t* network = bytes + sizeof(EthernetHeader);
-    probe.flow->external = {header_at<Ipv4Header>(network).source,
-                            header_at<Ports>(network + sizeof(Ipv4Header)).source};
-    probe.external = probe.flow->external.unpacked();
-    if (probe.external.address == probe.inside.address) probe.flow = nullptr;
-  }
-  std::array<uint8_t, kProbeHeaders> expected;
-  if (probe.flow == nullptr || egress == probe.ingress() ||
-      write_probe(probe, egress, expected.data()) != frame->pkt_len ||
+  std::array<uint8_t, kCheckedBytes> expected;
+  if (packet.flow == nullptr || egress == packet.ingress() || !learn_external(packet, bytes) ||
+      write_frame(packet, egress, expected.data()) != frame->pkt_len ||
       !std::equal(expected.begin(), expected.end(), bytes)) {
     throw Error::failed(fmt::format("the benchmark's {} packet between {} and {} came out wrong",
-                                    name(probe.direction), to_string(probe.inside),
-                                    to_string(probe.remote)));
+                                    name(packet.direction), to_string(packet.inside),
+                                    to_string(packet.remote)));
   }
 }
 
 }  // namespace
 
-Feeder::Feeder()
+FakeNic::FakeNic()
     : memory_(kPoolBytes, -1, cuckoopp::Paging::eager),
       pool_(make_pool(memory_), rte_mempool_free) {
   for (const PortId port : kPorts) queues_[port].sent.reserve(kMaxWorkers * kRound);
 }
 
-void Feeder::load(std::span<const Probe> probes) {
+void FakeNic::load(std::span<const TestPacket> packets) {
   std::array<rte_mbuf*, kRound> frames;
-  if (rte_pktmbuf_alloc_bulk(pool(), frames.data(), probes.size()) != 0) {
+  if (rte_pktmbuf_alloc_bulk(pool(), frames.data(), packets.size()) != 0) {
     throw Error::failed("the benchmark's packet buffers were not all given back");
   }
-  for (size_t i = 0; i < probes.size(); ++i) {
+  for (size_t i = 0; i < packets.size(); ++i) {
     rte_mbuf* frame = frames[i];
     frame->pkt_len = frame->data_len =
-        write_probe(probes[i], probes[i].ingress(), rte_pktmbuf_mtod(frame, uint8_t*));
+        write_frame(packets[i], packets[i].ingress(), rte_pktmbuf_mtod(frame, uint8_t*));
     frame->port = 0;  // the box's own frames have none
-    probe_of(frame) = &probes[i];
-    queues_[probes[i].ingress()].arriving.push_back(frame);
+    packet_of(frame) = &packets[i];
+    queues_[packets[i].ingress()].arriving.push_back(frame);
   }
 }
 
-bool Feeder::has_waiting() const {
+bool FakeNic::has_waiting() const {
   return std::ranges::any_of(
       queues_.values, [](const Queue& queue) { return queue.received < queue.arriving.size(); });
 }
 
-size_t Feeder::unload(Check check) {
+size_t FakeNic::unload(Check check) {
   size_t count = 0;
   for (const PortId port : kPorts) {
     Queue& queue = queues_[port];
@@ -101,7 +93,7 @@ size_t Feeder::unload(Check check) {
         throw Error::failed(
             "the box refused one of the benchmark's packets, or asked for a gateway");
       }
-      if (check == Check::bytes) verify(*probe_of(frame), port, frame);
+      if (check == Check::bytes) verify(*packet_of(frame), port, frame);
       ++count;
     }
     rte_pktmbuf_free_bulk(queue.sent.data(), queue.sent.size());
@@ -112,14 +104,14 @@ size_t Feeder::unload(Check check) {
   return count;
 }
 
-size_t Feeder::Queue::receive(std::span<rte_mbuf*> frames) {
+size_t FakeNic::Queue::receive(std::span<rte_mbuf*> frames) {
   const size_t count = std::min(frames.size(), arriving.size() - received);
   std::copy_n(arriving.data() + received, count, frames.data());
   received += count;
   return count;
 }
 
-size_t Feeder::Queue::transmit(std::span<rte_mbuf*> frames) {
+size_t FakeNic::Queue::transmit(std::span<rte_mbuf*> frames) {
   sent.insert(sent.end(), frames.begin(), frames.end());
   return frames.size();
 }

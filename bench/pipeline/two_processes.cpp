@@ -1,4 +1,4 @@
-#include "bench/pipeline/twins.h"
+#include "bench/pipeline/two_processes.h"
 
 #include <fmt/core.h>
 #include <sys/socket.h>
@@ -33,7 +33,7 @@ namespace {
 
 }  // namespace
 
-Twins::Twins(Workload workload) {
+TwoProcesses::TwoProcesses(Workload workload) {
   workload.flows /= 2;
   for (const uint32_t cpu : cpus_for(2)) {
     std::array<int, 2> ends{};
@@ -46,17 +46,17 @@ Twins::Twins(Workload workload) {
   collect();
 }
 
-Twins::~Twins() {
+TwoProcesses::~TwoProcesses() {
   for (const Child& child : children_) close(child.socket);
   for (const Child& child : children_) waitpid(child.id, nullptr, 0);
 }
 
-Timing Twins::measure() const {
+Timing TwoProcesses::measure() const {
   for (const Child& child : children_) send(child.socket, "?", 1, MSG_NOSIGNAL);
   return {.nanoseconds = 1 / collect()};
 }
 
-double Twins::collect() const {
+double TwoProcesses::collect() const {
   double total = 0;
   for (const Child& child : children_) {
     double rate = 0;

@@ -1,0 +1,108 @@
+#include "app/tools/bench/test_packet.h"
+
+#include <algorithm>
+
+#include "core/net/checksum.h"
+
+namespace cuckoowall::bench {
+namespace {
+
+size_t transport_size(const TestPacket& packet) {
+  return packet.protocol == Protocol::tcp ? sizeof(TcpHeader) : sizeof(UdpHeader);
+}
+
+size_t headers_size(const TestPacket& packet) {
+  const bool v4 = packet.remote.address.family() == Family::ipv4;
+  return sizeof(EthernetHeader) + (v4 ? sizeof(Ipv4Header) : sizeof(Ipv6Header)) +
+         transport_size(packet);
+}
+
+// Checksums are summed from the fields, since reading back a header that was just written stalls.
+void write_ip(uint8_t* at, Ipv4 source, Ipv4 destination, Protocol protocol, uint16_t size,
+              uint8_t hops) {
+  const Be16 length = Be16::of(size + sizeof(Ipv4Header));
+  const Sum sum = pseudo_header_sum(source, destination, protocol, length.value())
+                      .add(Be16::of(Ipv4Header::kPlain << 8))
+                      .add(Be16::of(hops << 8));
+  header_at<Ipv4Header>(at) = {Ipv4Header::kPlain, 0,      length,     {}, {}, hops, protocol,
+                               sum.checksum(),     source, destination};
+}
+
+void write_ip(uint8_t* at, Ipv6 source, Ipv6 destination, Protocol protocol, uint16_t size,
+              uint8_t hops) {
+  store(at, Ipv6Header{Ipv6Header::kPlain, Be16::of(size), protocol, hops, source, destination});
+}
+
+void write_transport(uint8_t* at, const TestPacket& packet, Ports ports, uint16_t size, Sum sum) {
+  sum.add(ports.source).add(ports.destination);
+  if (packet.protocol == Protocol::udp) {
+    header_at<UdpHeader>(at) = {ports, Be16::of(size),
+                                never_zero(sum.add(Be16::of(size)).checksum())};
+    return;
+  }
+  constexpr uint8_t kOffset = sizeof(TcpHeader) / 4 << 4;
+  constexpr Be16 kWindow = Be16::of(0xffff);
+  const Be32 sequence = Be32::of(packet.sequence);
+  const Be32 acknowledgement = Be32::of(packet.acknowledgement);
+  sum.add(sequence).add(acknowledgement).add(Be16::of(kOffset << 8 | packet.flags)).add(kWindow);
+  header_at<TcpHeader>(at) = {ports,        sequence, acknowledgement, kOffset,
+                              packet.flags, kWindow,  sum.checksum()};
+}
+
+}  // namespace
+
+TestPacket next_packet(const Workload& workload, TestFlow& flow, Step step) {
+  const FlowEnds ends = flow_ends(workload, flow.number);
+  const auto initial = static_cast<uint32_t>(scatter(flow.number));
+  const bool acknowledges = (step.flags & tcp_flag::kAck) != 0;
+  const TestPacket packet{
+      .flow = &flow,
+      .direction = step.direction,
+      .protocol = ends.protocol,
+      .flags = step.flags,
+      .data = step.data,
+      .sequence = initial + flow.sent[step.direction],
+      .acknowledgement = acknowledges ? initial + flow.sent[reverse(step.direction)] : 0,
+      .inside = ends.inside,
+      .remote = ends.remote,
+      .external = workload.family == Family::ipv4 ? flow.external() : ends.inside};
+  flow.sent[step.direction] += step.data + ((step.flags & (tcp_flag::kSyn | tcp_flag::kFin)) != 0);
+  return packet;
+}
+
+uint16_t write_frame(const TestPacket& packet, PortId port, uint8_t* frame) {
+  const bool arriving = port == packet.ingress();
+  const Endpoint& near = port == kInsidePort ? packet.inside : packet.external;
+  const Endpoint& source = packet.direction == Direction::outbound ? near : packet.remote;
+  const Endpoint& destination = packet.direction == Direction::outbound ? packet.remote : near;
+  const auto size = static_cast<uint16_t>(transport_size(packet) + packet.data);
+  std::fill_n(frame, kCheckedBytes, 0);
+  visit_address(source.address, [&]<class Ip>(Ip from) {
+    const Ip to = destination.address.as<Ip>();
+    store(frame,
+          EthernetHeader{(arriving ? kOwnMacs : kGatewayMacs)[port],
+                         (arriving ? kGatewayMacs : kOwnMacs)[port],
+                         Ip::kFamily == Family::ipv4 ? ether_type::kIpv4 : ether_type::kIpv6});
+    uint8_t* network = frame + sizeof(EthernetHeader);
+    write_ip(network, from, to, packet.protocol, size, arriving ? 64 : 63);
+    write_transport(network + sizeof(IpHeader<Ip>), packet,
+                    {Be16::of(source.port), Be16::of(destination.port)}, size,
+                    pseudo_header_sum(from, to, packet.protocol, size));
+  });
+  return std::max<size_t>(headers_size(packet) + packet.data, TestPacket::kSmallest);
+}
+
+bool learn_external(TestPacket& packet, const uint8_t* frame) {
+  if (packet.external != Endpoint{}) return true;
+  const uint8_t* network = frame + sizeof(EthernetHeader);
+  packet.flow->public_address = header_at<Ipv4Header>(network).source;
+  packet.flow->public_port = header_at<Ports>(network + sizeof(Ipv4Header)).source.value();
+  packet.external = packet.flow->external();
+  return packet.external.address != packet.inside.address;
+}
+
+uint16_t data_for_length(const TestPacket& packet, uint16_t length) {
+  return std::max<size_t>(length, headers_size(packet)) - headers_size(packet);
+}
+
+}  // namespace cuckoowall::bench

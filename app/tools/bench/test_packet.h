@@ -1,0 +1,68 @@
+#pragma once
+
+#include "app/tools/bench/workload.h"
+#include "core/net/headers.h"
+
+namespace cuckoowall::bench {
+
+// A flow that a benchmark has opened.
+struct TestFlow {
+  uint32_t number = 0;
+  PerDirection<uint32_t> sent;  // the bytes of TCP data
+  Ipv4 public_address{};        // zeros until the box has forwarded its first packet
+  uint16_t public_port = 0;
+
+  Endpoint external() const { return {public_address, public_port}; }
+};
+
+// One packet of a flow's dialogue. UDP ignores the flags.
+struct Step {
+  Direction direction;
+  uint8_t flags;
+  uint16_t data = 0;  // bytes
+};
+
+// The shortest whole TCP connection: a handshake, and a close by the client.
+inline constexpr std::array kConnection{Step{Direction::outbound, tcp_flag::kSyn},
+                                        Step{Direction::inbound, tcp_flag::kSyn | tcp_flag::kAck},
+                                        Step{Direction::outbound, tcp_flag::kAck},
+                                        Step{Direction::outbound, tcp_flag::kFin | tcp_flag::kAck},
+                                        Step{Direction::inbound, tcp_flag::kFin | tcp_flag::kAck},
+                                        Step{Direction::outbound, tcp_flag::kAck}};
+
+// One packet, and what must become of it.
+struct TestPacket {
+  static constexpr uint16_t kSmallest = 60;  // 64 bytes on the wire
+
+  TestFlow* flow = nullptr;  // null: it must be dropped
+  Direction direction = Direction::outbound;
+  Protocol protocol{};
+  uint8_t flags = 0;
+  uint16_t data = 0;  // bytes after the transport header, all zero
+  uint32_t sequence = 0;
+  uint32_t acknowledgement = 0;
+  Endpoint inside;  // its two ends, as the inside sees them,
+  Endpoint remote;
+  Endpoint external;  // and the first as the outside does
+
+  PortId ingress() const { return egress_for(reverse(direction)); }
+};
+
+// The packet that takes a flow one step further.
+TestPacket next_packet(const Workload& workload, TestFlow& flow, Step step);
+
+inline constexpr size_t kCheckedBytes = 80;
+
+// Writes the first kCheckedBytes bytes of the frame as it is at one port of the box, and returns
+// the frame's length. The bytes after those must be zero.
+uint16_t write_frame(const TestPacket& packet, PortId port, uint8_t* frame);
+
+// The box picks a flow's public endpoint. If this packet's is not yet known, this takes it from the
+// frame that came out, and later packets show whether the box keeps to it. Returns false if the
+// frame was not translated.
+bool learn_external(TestPacket& packet, const uint8_t* frame);
+
+// The bytes of data that make a frame this long, or as short as it can be.
+uint16_t data_for_length(const TestPacket& packet, uint16_t length);
+
+}  // namespace cuckoowall::bench
