@@ -1,3 +1,4 @@
+cuckoowall_check_folders(support dataplane daemon tools)
 add_subdirectory(support)
 add_subdirectory(dataplane)
 add_subdirectory(daemon)

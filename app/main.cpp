@@ -1,8 +1,8 @@
 #include <string>
 #include <vector>
 
-#include "app/daemon/command.h"
 #include "app/daemon/control/commands.h"
+#include "app/daemon/daemon.h"
 #include "app/support/command_line.h"
 #include "app/tools/bench/command.h"
 #include "app/tools/commands.h"

@@ -1,9 +1,10 @@
+cuckoowall_check_folders(log control state)
 add_subdirectory(log)
 add_subdirectory(control)
 add_subdirectory(state)
 
-cuckoowall_library(run_command SOURCES command.cpp daemon.cpp signals.cpp
-                   USES cli_rules control dataplane metrics warm_restart)
-
 pkg_check_modules(PROMETHEUS REQUIRED IMPORTED_TARGET prometheus-cpp-core)
-cuckoowall_library(metrics SOURCES http.cpp metrics.cpp USES control PkgConfig::PROMETHEUS)
+cuckoowall_library(metrics SOURCES metrics.cpp USES control PkgConfig::PROMETHEUS)
+
+cuckoowall_library(run_command SOURCES daemon.cpp
+                   USES cli_rules control dataplane metrics warm_restart)

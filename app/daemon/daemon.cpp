@@ -1,25 +1,172 @@
+// `cuckoowall run`: the daemon from start to stop.
+
 #include "app/daemon/daemon.h"
 
 #include <fmt/core.h>
+#include <fmt/format.h>
+#include <pthread.h>
 
+#include <csignal>
+#include <cstdint>
+#include <filesystem>
+#include <initializer_list>
+#include <memory>
+#include <vector>
+
+#include "app/daemon/control/controller.h"
 #include "app/daemon/control/flow_scan.h"
+#include "app/daemon/control/workers.h"
 #include "app/daemon/metrics.h"
 #include "app/daemon/state/state_writer.h"
 #include "app/daemon/state/warm_restart.h"
-#include "app/dataplane/report.h"
-#include "app/support/server.h"
+#include "app/dataplane/dataplane.h"
+#include "app/support/connection.h"
+#include "app/support/rules.h"
 #include "app/support/socket.h"
 #include "app/support/units.h"
 
 namespace cuckoowall {
 namespace {
 
+// Blocks SIGHUP, SIGINT and SIGTERM, so that they arrive only through `wait`. Make it before any
+// thread starts, so that all threads inherit the mask.
+class Signals {
+ public:
+  enum class Meaning : uint8_t { reload, stop };
+
+  Signals();
+
+  Meaning wait() const;
+
+ private:
+  sigset_t awaited_{};
+};
+
+Signals::Signals() {
+  sigemptyset(&awaited_);
+  for (const int signal : {SIGHUP, SIGINT, SIGTERM}) sigaddset(&awaited_, signal);
+  pthread_sigmask(SIG_BLOCK, &awaited_, nullptr);
+  // A closed pipe or a limit on file size is an error of one write, and no reason to stop traffic.
+  for (const int signal : {SIGPIPE, SIGXFSZ}) std::signal(signal, SIG_IGN);
+}
+
+Signals::Meaning Signals::wait() const {
+  int signal = 0;
+  sigwait(&awaited_, &signal);
+  return signal == SIGHUP ? Meaning::reload : Meaning::stop;
+}
+
+class LiveWorkers final : public Workers {
+ public:
+  explicit LiveWorkers(Dataplane& dataplane) : dataplane_(dataplane) {}
+
+  uint32_t count() const override { return dataplane_.workers(); }
+  uint32_t cpu_of(uint32_t worker) const override { return dataplane_.cpu_of(worker); }
+  Time now() const override { return dataplane_.now(); }
+  PortStats port_stats(PortId port) override { return dataplane_.port_stats(port); }
+  std::shared_ptr<const Policy> policy() const override { return dataplane_.policy(); }
+  void reload(const std::shared_ptr<const Policy>& policy) override { dataplane_.reload(policy); }
+
+  void call(uint32_t worker, const std::function<void(const JobContext&)>& job) override {
+    dataplane_.call(worker, [&job](Worker& self) {
+      job({self.pipeline(), self.stats(), [&self](BurstHook* hook) { self.set_hook(hook); }});
+    });
+  }
+
+ private:
+  Dataplane& dataplane_;
+};
+
+std::string total_line(std::string_view label, uint64_t count, std::string_view note = {}) {
+  return fmt::format("{:<20}{:>15}{}{}\n", label, with_commas(count), note.empty() ? "" : "  ",
+                     note);
+}
+
+std::string port_line(PortId id, const PortStats& port) {
+  return fmt::format("{} ({}): {} in, {} out, {} missed, {}, {} without a buffer, link lost {}\n",
+                     name(side_of(id)), port.device, with_commas(port.rx_packets),
+                     with_commas(port.tx_packets), with_commas(port.rx_missed),
+                     count_of(port.rx_errors + port.tx_errors, "error"),
+                     with_commas(port.rx_no_buffer), count_of(port.link_losses, "time"));
+}
+
+// One line that says what is running, and where.
+std::string describe_start(Dataplane& dataplane) {
+  std::vector<uint32_t> cpus(dataplane.workers());
+  for (uint32_t worker = 0; worker < cpus.size(); ++worker) cpus[worker] = dataplane.cpu_of(worker);
+  const auto port_text = [&](PortId id) {
+    const PortStats port = dataplane.port_stats(id);
+    return fmt::format("{} {}{}", name(side_of(id)), port.device,
+                       port.link_up ? "" : " (link down)");
+  };
+  return fmt::format("cuckoowall: running as a {}: {}, {}, {} on CPU {}",
+                     dataplane.policy()->is_router() ? "router" : "bridge", port_text(kInsidePort),
+                     port_text(kOutsidePort), count_of(cpus.size(), "worker"),
+                     fmt::join(cpus, ","));
+}
+
+// The totals of a run, in lines that each end in a newline.
+std::string summarise(Dataplane& dataplane, const BufferAccount& buffers) {
+  Counters counters;
+  uint64_t frames = 0, handed_off = 0, unsent = 0;
+  for (uint32_t index = 0; index < dataplane.workers(); ++index) {
+    dataplane.call(index, [&](Worker& worker) {
+      counters += worker.pipeline().counters();
+      for (const PortId id : kPorts) frames += worker.stats().received[id];
+      handed_off += worker.stats().handed_off;
+      unsent += worker.stats().unsent;
+    });
+  }
+  std::string text = total_line("frames", frames);
+  text += total_line("forwarded", counters[Verdict::forward]);
+  text += total_line("local", counters[Verdict::local]);
+  text += total_line("dropped", counters[Verdict::drop]);
+  for (const DropReasonInfo& info : kDropReasons) {
+    if (counters[info.reason] == 0) continue;
+    text += total_line(fmt::format("  {}", info.name), counters[info.reason], info.meaning);
+  }
+  text += total_line("flows created", counters.flows_created);
+  text += total_line("handed off", handed_off);
+  if (unsent != 0) text += total_line("own frames unsent", unsent);
+  for (const PortId id : kPorts) text += port_line(id, dataplane.port_stats(id));
+  return text + fmt::format("buffers: {} in all, {} kept by drivers, {} leaked\n",
+                            with_commas(buffers.total), with_commas(buffers.kept_by_drivers),
+                            with_commas(buffers.leaked));
+}
+
+// A Dataplane with its control socket, log, metrics and state file.
+class Daemon {
+ public:
+  // Opens the sockets, the log and the ports, or throws an Error. No packet moves yet.
+  Daemon(const std::filesystem::path& rules, const std::shared_ptr<const Policy>& policy,
+         DataplaneSetup setup);
+
+  // Carries traffic until a signal says stop, and prints the totals.
+  void run();
+
+ private:
+  void restore();
+  void serve();
+  bool stop();
+  bool save();
+
+  // These are constructed in order. The ones that fail quickly come before DPDK, which is slow to
+  // start.
+  Signals signals_;
+  std::filesystem::path state_file_;
+  PrivateSocket control_socket_;  // its lock keeps the next instance out until the flows are saved
+  File metrics_listener_;
+  EventLog log_;
+  Dataplane dataplane_;
+  LiveWorkers workers_{dataplane_};
+  ServiceManager manager_;
+  Controller controller_;
+};
+
 DataplaneSetup with_sinks(DataplaneSetup setup, EventLog& log, uint32_t workers) {
   for (uint32_t worker = 0; worker < workers; ++worker) setup.events.push_back(&log.sink(worker));
   return setup;
 }
-
-}  // namespace
 
 Daemon::Daemon(const std::filesystem::path& rules, const std::shared_ptr<const Policy>& policy,
                DataplaneSetup setup)
@@ -66,7 +213,7 @@ void Daemon::serve() {
   }
   print_message(describe_start(dataplane_));
   manager_.ready();
-  while (signals_.wait() == Signals::Wish::reload) controller_.reload();
+  while (signals_.wait() == Signals::Meaning::reload) controller_.reload();
   manager_.stopping();
 }
 
@@ -100,5 +247,32 @@ bool Daemon::save() {
     return false;
   }
 }
+
+class RunCommand final : public Command {
+ public:
+  const char* name() const override { return "run"; }
+  const char* summary() const override { return "Carry live traffic between two devices"; }
+
+  void declare(Arguments& arguments) override {
+    arguments.positional("RULES", rules_, "The rule file");
+    arguments.trailing("EAL ARGUMENTS", eal_arguments_, "Passed on to DPDK");
+    arguments.footer("SIGHUP reloads the rules and reopens the log. SIGTERM and SIGINT stop it.");
+  }
+
+  void run(Verbosity verbosity) override {
+    const auto config = load_rules(rules_, Purpose::run).config;
+    const auto policy = std::make_shared<Policy>(config, config->system.workers, Traffic::live);
+    require_memory(*policy);
+    Daemon(rules_, policy, {eal_arguments_, verbosity}).run();
+  }
+
+ private:
+  std::string rules_;
+  std::vector<std::string> eal_arguments_;
+};
+
+}  // namespace
+
+std::unique_ptr<Command> make_run_command() { return std::make_unique<RunCommand>(); }
 
 }  // namespace cuckoowall

@@ -3,7 +3,9 @@
 #include <fmt/core.h>
 #include <prometheus/text_serializer.h>
 
-#include "app/daemon/control/figures.h"
+#include <sstream>
+
+#include "app/daemon/control/stats.h"
 
 namespace cuckoowall {
 namespace {
@@ -12,8 +14,8 @@ using Labels = std::vector<prometheus::ClientMetric::Label>;
 
 class Page {
  public:
-  void begin(std::string_view name, FigureKind kind, std::string help) {
-    const bool is_counter = kind == FigureKind::counter;
+  void begin(std::string_view name, StatKind kind, std::string help) {
+    const bool is_counter = kind == StatKind::counter;
     families_.push_back(
         {fmt::format("cuckoowall_{}{}", name, is_counter ? "_total" : ""), std::move(help),
          is_counter ? prometheus::MetricType::Counter : prometheus::MetricType::Gauge});
@@ -33,19 +35,19 @@ class Page {
 double in_seconds(std::chrono::duration<double> time) { return time.count(); }
 
 void add_box(Page& page, const BoxSnapshot& box) {
-  page.begin("uptime_seconds", FigureKind::gauge, "Time since the start. Low: it has restarted.");
+  page.begin("uptime_seconds", StatKind::gauge, "Time since the start. Low: it has restarted.");
   page.add(in_seconds(box.uptime));
-  for (const auto& figure : box_figures()) {
-    page.begin(figure.name, figure.kind, figure.help);
-    page.add(figure.value(box));
+  for (const auto& stat : box_stat_list()) {
+    page.begin(stat.name, stat.kind, stat.help);
+    page.add(stat.value(box));
   }
 }
 
 void add_ports(Page& page, const PerPort<PortStats>& ports) {
-  for (const auto& figure : port_figures()) {
-    page.begin(fmt::format("port_{}", figure.name), figure.kind, figure.help);
+  for (const auto& stat : port_stat_list()) {
+    page.begin(fmt::format("port_{}", stat.name), stat.kind, stat.help);
     for (const PortId port : kPorts) {
-      page.add(figure.value(ports[port]), {{"side", std::string(name(side_of(port)))}});
+      page.add(stat.value(ports[port]), {{"side", std::string(name(side_of(port)))}});
     }
   }
 }
@@ -56,24 +58,24 @@ void add_workers(Page& page, std::span<const WorkerSnapshot> workers) {
       page.add(value(workers[i]), {{"worker", std::to_string(i)}});
     }
   };
-  for (const auto& figure : worker_figures()) {
-    page.begin(figure.name, figure.kind, figure.help);
-    add_each(figure.value);
+  for (const auto& stat : worker_stat_list()) {
+    page.begin(stat.name, stat.kind, stat.help);
+    add_each(stat.value);
   }
-  page.begin("busy_seconds", FigureKind::counter,
+  page.begin("busy_seconds", StatKind::counter,
              "Time spent on packets. A rate near 1: the worker is at its limit.");
   add_each([](const WorkerSnapshot& worker) { return in_seconds(worker.stats.busy); });
 }
 
 void add_drops_and_rules(Page& page, const Snapshot& snapshot) {
-  page.begin("drops", FigureKind::counter,
+  page.begin("drops", StatKind::counter,
              "Packets dropped, by reason. High for table_full, ports_exhausted, handoff_full or "
              "tx_full: wanted traffic is being lost.");
   for (const DropReasonInfo& info : kDropReasons) {
     page.add(snapshot.drops(info.reason), {{"reason", std::string(info.name)}});
   }
   if (snapshot.rules.empty()) return;
-  page.begin("rule_hits", FigureKind::counter,
+  page.begin("rule_hits", StatKind::counter,
              "New flows that a rule or forward decided. High for one that drops: hosts keep trying "
              "what it forbids.");
   for (const RuleSnapshot& rule : snapshot.rules) {
@@ -90,6 +92,52 @@ std::string to_metrics(const Snapshot& snapshot) {
   add_workers(page, snapshot.workers);
   add_drops_and_rules(page, snapshot);
   return page.text();
+}
+
+namespace {
+
+constexpr size_t kMaxHeaderLine = 8 << 10;
+constexpr std::chrono::seconds kTimeForRequest{10};
+
+// The request line, once the whole head has come.
+std::optional<std::string> read_head(Connection& client) {
+  const Deadline deadline = deadline_in(kTimeForRequest);
+  std::optional<std::string> request = client.read_line(kMaxHeaderLine, deadline);
+  while (request && !has_passed(deadline)) {
+    const std::optional<std::string> field = client.read_line(kMaxHeaderLine, deadline);
+    if (!field) break;
+    if (field->empty() || *field == "\r") return request;
+  }
+  return std::nullopt;
+}
+
+}  // namespace
+
+// prometheus-cpp has an HTTP server, but a client can hold one of its few threads for as long as it
+// likes. This runs on a Server, where a stalled client delays neither a scrape nor a shutdown.
+void serve_metrics(Connection& client, const std::function<Snapshot()>& take_snapshot) {
+  const std::optional<std::string> request = read_head(client);
+  if (!request) return;
+  std::string method;
+  std::string target;
+  std::istringstream(*request) >> method >> target;
+
+  const auto respond = [&](std::string_view status, std::string_view body) {
+    client.write(
+        fmt::format("HTTP/1.1 {}\r\n"
+                    "Content-Type: text/plain; version=0.0.4; charset=utf-8\r\n"
+                    "Content-Length: {}\r\n"
+                    "Allow: GET, HEAD\r\n"
+                    "Connection: close\r\n\r\n{}",
+                    status, body.size(), method == "HEAD" ? "" : body));
+  };
+  if (method != "GET" && method != "HEAD") {
+    respond("405 Method Not Allowed", "Use GET.\n");
+  } else if (target.substr(0, target.find('?')) != "/metrics") {
+    respond("404 Not Found", "The metrics are at /metrics.\n");
+  } else {
+    respond("200 OK", to_metrics(take_snapshot()));
+  }
 }
 
 }  // namespace cuckoowall

@@ -3,7 +3,7 @@
 #include <functional>
 #include <string>
 
-#include "app/daemon/control/snapshot.h"
+#include "app/daemon/control/stats.h"
 #include "app/support/connection.h"
 
 namespace cuckoowall {

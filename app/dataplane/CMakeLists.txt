@@ -1,13 +1,8 @@
+cuckoowall_check_folders(dpdk ports link)
 add_subdirectory(dpdk)
-add_subdirectory(link)
 add_subdirectory(ports)
+add_subdirectory(link)
 
-cuckoowall_library(dataplane
-  SOURCES cpus.cpp dataplane.cpp eal_arguments.cpp hardware.cpp report.cpp
-  USES ports)
-
-cuckoowall_library(affinity SOURCES affinity.cpp USES cli numa)
-
-cuckoowall_library(worker
-  SOURCES ring.cpp worker.cpp worker_output.cpp worker_thread.cpp
-  USES affinity cli dpdk link_layer pipeline)
+cuckoowall_library(cpus SOURCES cpus.cpp USES cli net numa)
+cuckoowall_library(worker SOURCES worker.cpp worker_thread.cpp USES cpus eal link_layer pipeline)
+cuckoowall_library(dataplane SOURCES dataplane.cpp hardware.cpp USES ports worker)

@@ -1,19 +1,51 @@
 #include "app/dataplane/cpus.h"
 
+#include <fmt/core.h>
 #include <fmt/format.h>
+#include <numa.h>
+#include <sched.h>
 
 #include <algorithm>
 #include <tuple>
 #include <utility>
 
-#include "app/dataplane/affinity.h"
 #include "app/support/error.h"
 #include "app/support/units.h"
 
 namespace cuckoowall {
+
+std::vector<uint32_t> allowed_cpus() {
+  cpu_set_t set;
+  if (sched_getaffinity(0, sizeof set, &set) != 0) {
+    throw Error::failed("cannot tell which CPUs may be used: " + error_text());
+  }
+  std::vector<uint32_t> cpus;
+  for (uint32_t cpu = 0; cpu < CPU_SETSIZE; ++cpu) {
+    if (CPU_ISSET(cpu, &set)) cpus.push_back(cpu);
+  }
+  return cpus;
+}
+
+bool confine_this_thread(std::span<const uint32_t> cpus) {
+  cpu_set_t set;
+  CPU_ZERO(&set);
+  for (const uint32_t cpu : cpus) CPU_SET(cpu, &set);
+  return sched_setaffinity(0, sizeof set, &set) == 0;
+}
+
+void pin_this_thread(uint32_t cpu) {
+  if (!confine_this_thread({&cpu, 1})) {
+    throw Error::failed(fmt::format("cannot run on CPU {}: {}", cpu, error_text()));
+  }
+}
+
+int numa_node_of(uint32_t cpu) {
+  return numa_available() < 0 ? -1 : numa_node_of_cpu(static_cast<int>(cpu));
+}
+
 namespace {
 
-// Trying is the only sure test: an isolated CPU is not among the allowed ones, yet can be used.
+// Tries each CPU, because an isolated one is missing from the affinity mask and yet can be used.
 void check_cores(const std::vector<uint32_t>& cores) {
   const std::vector<uint32_t> allowed = allowed_cpus();
   const auto unusable = std::ranges::find_if_not(
@@ -56,7 +88,7 @@ std::vector<uint32_t> choose_cpus_among(const std::vector<uint32_t>& candidates,
   return choose_cpus(system, std::move(available), device_node);
 }
 
-void keep_clear_of(const std::vector<uint32_t>& worker_cpus) {
+void avoid_cpus(const std::vector<uint32_t>& worker_cpus) {
   std::vector<uint32_t> others = allowed_cpus();
   std::erase_if(others, [&](uint32_t cpu) { return std::ranges::count(worker_cpus, cpu) != 0; });
   if (!others.empty()) confine_this_thread(others);

@@ -1,20 +1,36 @@
 #pragma once
 
+// CPU affinity, and which CPU each worker gets.
+
 #include <cstdint>
+#include <span>
 #include <vector>
 
 #include "config/config.h"
 
 namespace cuckoowall {
 
+// The CPUs that the calling thread may run on, in order.
+std::vector<uint32_t> allowed_cpus();
+
+// Sets the calling thread's affinity. Returns false if the system refuses.
+bool confine_this_thread(std::span<const uint32_t> cpus);
+
+// Throws an Error if the system refuses.
+void pin_this_thread(uint32_t cpu);
+
+// -1 if the system does not say.
+int numa_node_of(uint32_t cpu);
+
 struct Cpu {
   uint32_t id = 0;
   int numa_node = -1;
 };
 
-// A CPU for each worker: from `cores`, or else from `available`, in turn if there are too few.
-// Those on `device_node` come first, and the lowest-numbered, where the system does most
-// of its own work, comes last among its like.
+// Picks a CPU for each worker: from `[system] cores` if that is set, and otherwise from
+// `available`. With too few CPUs, workers share them. CPUs on the device's NUMA node are preferred.
+// The lowest-numbered CPU is the last choice on its node, because the system does most of its own
+// work there.
 std::vector<uint32_t> choose_cpus(const SystemConfig& system, std::vector<Cpu> available,
                                   int device_node);
 
@@ -23,7 +39,8 @@ std::vector<uint32_t> choose_cpus(const SystemConfig& system, std::vector<Cpu> a
 std::vector<uint32_t> choose_cpus_among(const std::vector<uint32_t>& candidates,
                                         const SystemConfig& system, int device_node);
 
-// Moves the calling thread, and so those that it starts, off the workers' CPUs, if that leaves any.
-void keep_clear_of(const std::vector<uint32_t>& worker_cpus);
+// Keeps the calling thread, and the threads that it starts, off the workers' CPUs. It does nothing
+// if the workers use them all.
+void avoid_cpus(const std::vector<uint32_t>& worker_cpus);
 
 }  // namespace cuckoowall

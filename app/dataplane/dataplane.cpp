@@ -9,7 +9,7 @@
 #include <mutex>
 #include <thread>
 
-#include "app/dataplane/affinity.h"
+#include "app/dataplane/cpus.h"
 #include "app/dataplane/hardware.h"
 #include "app/dataplane/worker_thread.h"
 
@@ -22,7 +22,7 @@ struct Dataplane::Parts {
   void add_worker(const std::shared_ptr<const LinkPlan>& plan, EventSink* events);
   void watch(const std::stop_token& stop);
   void watch_port(PortId port);
-  void settle();
+  void finish_packets();
 
   Hardware hardware;
   WorkerClock clock;
@@ -36,7 +36,7 @@ struct Dataplane::Parts {
   std::shared_ptr<const Policy> policy;
 };
 
-// It is built on its own CPU, so that all its memory is on that CPU's NUMA node.
+// Builds the worker on its own CPU, so that its memory is allocated on that CPU's NUMA node.
 void Dataplane::Parts::add_worker(const std::shared_ptr<const LinkPlan>& plan, EventSink* events) {
   const auto index = static_cast<uint32_t>(workers.size());
   const uint32_t cpu = hardware.cpu_of(index);
@@ -58,7 +58,7 @@ void Dataplane::Parts::add_worker(const std::shared_ptr<const LinkPlan>& plan, E
   threads.emplace_back(*workers.back(), clock, backs_off ? Idling::back_off : Idling::spin);
 }
 
-// Link interrupts are not to be had from every driver, so this asks.
+// Polls the link states, because not every driver has link interrupts.
 void Dataplane::Parts::watch(const std::stop_token& stop) {
   constexpr std::chrono::milliseconds kPeriod{200};
   std::mutex mutex;
@@ -71,8 +71,8 @@ void Dataplane::Parts::watch(const std::stop_token& stop) {
 
 void Dataplane::Parts::watch_port(PortId port) {
   Port& device = hardware.port(port);
-  while (const auto advice = device.take_advice())
-    warn(fmt::format("{}: {}", name(side_of(port)), *advice));
+  while (const auto warning = device.take_warning())
+    warn(fmt::format("{}: {}", name(side_of(port)), *warning));
   const Port::LinkChange change = device.check_link();
   if (change == Port::LinkChange::none) return;
   const bool up = change == Port::LinkChange::came_up;
@@ -80,7 +80,7 @@ void Dataplane::Parts::watch_port(PortId port) {
   if (up) threads.front().call([port](Worker& worker) { worker.announce(port); });
 }
 
-void Dataplane::Parts::settle() {
+void Dataplane::Parts::finish_packets() {
   // A packet may be handed off more than once, so go round until every inbox is empty.
   for (size_t moved = 1; moved != 0;) {
     moved = 0;
@@ -117,7 +117,7 @@ void Dataplane::stop() {
   if (!parts_->watcher.joinable()) return;
   parts_->watcher = {};
   for (WorkerThread& thread : parts_->threads) thread.stop();
-  parts_->settle();
+  parts_->finish_packets();
 }
 
 BufferAccount Dataplane::close() {

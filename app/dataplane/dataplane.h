@@ -5,7 +5,7 @@
 #include <string>
 #include <vector>
 
-#include "app/dataplane/ports/stats.h"
+#include "app/dataplane/ports/port.h"
 #include "app/dataplane/worker.h"
 #include "app/support/command.h"
 

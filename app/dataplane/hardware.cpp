@@ -8,14 +8,11 @@
 #include <algorithm>
 #include <set>
 
-#include "app/dataplane/affinity.h"
 #include "app/dataplane/cpus.h"
-#include "app/dataplane/dpdk/race_exemption.h"
-#include "app/dataplane/eal_arguments.h"
-#include "app/dataplane/inbox.h"
+#include "app/dataplane/dpdk/eal.h"
 #include "app/dataplane/link/neighbours.h"
-#include "app/dataplane/ports/kernel_interface.h"
-#include "app/dataplane/ports/preflight.h"
+#include "app/dataplane/ports/device.h"
+#include "app/dataplane/worker.h"
 #include "app/support/memory.h"
 #include "pipeline/pipeline.h"
 
@@ -24,13 +21,14 @@ namespace {
 
 constexpr uint32_t kPoolCache = 256;  // DPDK lets it grow by half
 
-// All that one worker can hold. With this many, no flood can leave an RX queue without buffers.
+// The most buffers that one worker can hold at once. The pool has that many for each worker, so
+// that no flood can leave an RX queue without buffers.
 constexpr uint32_t kWorkerBuffers = Inbox::kDefaultCapacity + Pipeline::kMaxHeld +
                                     2 * Neighbours::kMaxHeld + 2 * kPoolCache + kMaxPackets +
                                     4 * kBurstSize;
 
-// A bridge leaves the size of frames alone. So both its devices must carry the larger MTU, or
-// whatever the kernel's interfaces have been set up for.
+// A bridge forwards frames as they are, so both devices get one MTU: the larger of the two
+// settings. If both are kernel interfaces that are set up for more, the bridge carries that.
 uint32_t bridge_mtu_of(const Config& config, const PerPort<Device>& devices) {
   constexpr uint32_t kLargestJumbo = 9216;
   uint32_t asked = 0;
@@ -39,7 +37,7 @@ uint32_t bridge_mtu_of(const Config& config, const PerPort<Device>& devices) {
     asked = std::max(asked, config.sides[side_of(id)].mtu);
     const Device& device = devices[id];
     const auto kernels =
-        device.borrows_interface() ? KernelInterface::find(device.interface) : std::nullopt;
+        device.uses_kernel_interface() ? KernelInterface::find(device.interface) : std::nullopt;
     offered = std::min(offered, kernels ? kernels->mtu : 0);
   }
   return std::max(asked, offered);
@@ -71,7 +69,7 @@ void exempt_chunk(rte_mempool*, void*, rte_mempool_memhdr* chunk, unsigned) {
 
 }  // namespace
 
-Hardware::Hardware(const Policy& policy, const std::vector<std::string>& users_eal_arguments,
+Hardware::Hardware(const Policy& policy, const std::vector<std::string>& user_eal_arguments,
                    Verbosity verbosity) {
   const Config& config = policy.config();
   PerPort<Device> devices;
@@ -83,7 +81,7 @@ Hardware::Hardware(const Policy& policy, const std::vector<std::string>& users_e
     check_device(devices[id], attachments_[id].mtu);
     frame_room_ = std::max(frame_room_, frame_room_for(devices, attachments_[id].mtu));
   }
-  start_eal(config.system, devices, users_eal_arguments, verbosity);
+  start_eal(config.system, devices, user_eal_arguments, verbosity);
 
   std::set<int> nodes;
   for (const uint32_t cpu : cpus_) nodes.insert(pool_node_of(cpu));
@@ -95,18 +93,17 @@ Hardware::Hardware(const Policy& policy, const std::vector<std::string>& users_e
   }
   make_pools();
   for (const PortId id : kPorts) {
-    port(id).start(worker_pools_,
-                   config.is_router() ? Listening::multicast : Listening::everything);
+    port(id).start(worker_pools_, config.is_router() ? RxFilter::multicast : RxFilter::everything);
   }
 }
 
 void Hardware::start_eal(const SystemConfig& system, const PerPort<Device>& devices,
-                         const std::vector<std::string>& users_arguments, Verbosity verbosity) {
+                         const std::vector<std::string>& user_arguments, Verbosity verbosity) {
   const int node = numa_node_of(devices[kInsidePort]);
-  const bool follows_eal = system.cores.empty() && names_lcores(users_arguments);
+  const bool follows_eal = system.cores.empty() && names_lcores(user_arguments);
   if (!follows_eal) {
     cpus_ = choose_cpus_among(allowed_cpus(), system, node);
-    keep_clear_of(cpus_);
+    avoid_cpus(cpus_);
   }
 
   // The devices have not been asked yet, so these are upper bounds. Without huge pages, DPDK starts
@@ -123,7 +120,7 @@ void Hardware::start_eal(const SystemConfig& system, const PerPort<Device>& devi
     buffers += queues * kQueueBuffers;
   }
   needs.bytes = buffers * (frame_room_ / kPage + 1) * kPage + kOtherBytes;
-  eal_.emplace(eal_arguments(needs, users_arguments), verbosity);
+  eal_.emplace(eal_arguments(needs, user_arguments), verbosity);
   if (follows_eal) cpus_ = choose_cpus_among(cpus_of_lcores(), system, node);
 }
 
@@ -132,7 +129,7 @@ int Hardware::pool_node_of(uint32_t cpu) const {
   return rte_eal_has_hugepages() != 0 ? numa_node_of(cpu) : SOCKET_ID_ANY;
 }
 
-// Hand-offs can take one node's buffers anywhere, so each pool has enough for all.
+// A hand-off can take a buffer to a worker on any node, so each pool is sized for all workers.
 void Hardware::make_pools() {
   buffers_in_pool_ = cpus_.size() * kWorkerBuffers;
   for (const PortId id : kPorts) buffers_in_pool_ += port(id).buffers_needed();

@@ -7,7 +7,7 @@
 #include <vector>
 
 #include "app/dataplane/dpdk/mempool.h"
-#include "app/dataplane/link/plan.h"
+#include "app/dataplane/link/interface.h"
 #include "app/dataplane/ports/port.h"
 #include "pipeline/policy.h"
 
@@ -17,7 +17,7 @@ namespace cuckoowall {
 class Hardware {
  public:
   // Starts the ports. Throws an Error that gives cause and fix.
-  Hardware(const Policy& policy, const std::vector<std::string>& users_eal_arguments,
+  Hardware(const Policy& policy, const std::vector<std::string>& user_eal_arguments,
            Verbosity verbosity);
 
   uint32_t cpu_of(uint32_t worker) const { return cpus_[worker]; }
@@ -30,7 +30,7 @@ class Hardware {
 
  private:
   void start_eal(const SystemConfig& system, const PerPort<Device>& devices,
-                 const std::vector<std::string>& users_arguments, Verbosity verbosity);
+                 const std::vector<std::string>& user_arguments, Verbosity verbosity);
   int pool_node_of(uint32_t cpu) const;
   void make_pools();
 

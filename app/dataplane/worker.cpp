@@ -1,5 +1,11 @@
-// A worker's way in: the wires and the inbox, the pipeline, and acting on its verdicts. The way
-// out is in worker_output.cpp.
+// A worker's loop. One poll takes each packet all the way:
+//
+//   receive -> link filter -> pipeline -> dispatch -+- forward:  next hop -> transmit
+//   (ports/wire.cpp, link/link_layer.h)             +- hand_off: the owner's inbox
+//                                                   +- local:    ARP, ND and ping
+//                                                   +- drop:     back to the mempool
+//
+// Each of the ways out collects a batch, and `flush` empties them all before the poll ends.
 
 #include "app/dataplane/worker.h"
 
@@ -7,12 +13,17 @@
 #include <rte_mbuf.h>
 
 #include <algorithm>
+#include <bit>
 #include <utility>
+
+#include "core/net/parser.h"
 
 namespace cuckoowall {
 namespace {
 
-PerPort<uint32_t> plain_limits_of(const LinkPlan& plan) {
+rte_mbuf* mbuf_of(const Packet& packet) { return static_cast<rte_mbuf*>(packet.handle); }
+
+PerPort<uint32_t> max_frames_of(const LinkPlan& plan) {
   PerPort<uint32_t> limits;
   for (const PortId port : kPorts)
     limits[port] = plan.interfaces[port].mtu + plan.interfaces[port].header_size();
@@ -24,14 +35,14 @@ PerPort<uint32_t> plain_limits_of(const LinkPlan& plan) {
 Worker::Worker(std::shared_ptr<const Policy> policy, std::shared_ptr<const LinkPlan> plan,
                const WorkerSetup& setup)
     : hand_offs_(setup.inboxes.size()),
-      plain_limit_(plain_limits_of(*plan)),
+      max_frame_(max_frames_of(*plan)),
       pipeline_(std::move(policy), setup.pipeline),
       plan_(std::move(plan)),
       index_(setup.pipeline.worker),
       wires_(setup.wires),
       inboxes_(setup.inboxes),
       pool_(setup.pool) {
-  if (plan_->is_router) router_.emplace(*plan_, static_cast<LinkOutput&>(*this));
+  if (plan_->is_router) link_.emplace(*plan_, static_cast<LinkOutput&>(*this));
   if (index_ != 0) return;
   for (const PortId port : kPorts) announce(port);
 }
@@ -40,21 +51,23 @@ Worker::~Worker() = default;
 
 size_t Worker::poll(Time now) {
   set_clock(now);
-  // Inbound first: it seldom opens flows, which would make the other burst look its own up again.
+  // Inbound packets go first. They seldom open flows, and after a new flow the pipeline has to
+  // repeat the lookups of the packets behind it.
   size_t kept = 0;
   size_t count = receive(kOutsidePort, kept);
   const size_t outbound = receive(kInsidePort, kept);
-  // Two bursts overlap their waits for memory, so a flood takes an idle inside's turn: 14% faster.
+  // If the inside is idle and the outside is busy, take a second burst from the outside. The
+  // pipeline overlaps the cache misses of two bursts, which is 14% faster.
   count += outbound == 0 && count == kBurstSize ? receive(kOutsidePort, kept) : outbound;
   if (kept != 0 || count == 0) process({packets_.data(), kept});
-  if (inboxes_.size() > 1) count += take_over();
-  if (kept == 0) flush();  // frames for another link may wait to be freed
+  if (inboxes_.size() > 1) count += receive_hand_offs();
+  if (kept == 0) flush();  // frees the frames that the link filter dropped
   return count;
 }
 
 size_t Worker::drain(Time now) {
   set_clock(now);
-  const size_t count = take_over();
+  const size_t count = receive_hand_offs();
   if (count == 0) process({});
   return count;
 }
@@ -62,14 +75,14 @@ size_t Worker::drain(Time now) {
 void Worker::drop_held() {
   pipeline_.drop_held();
   dispatch(pipeline_.released());
-  if (router_) router_->drop_held();
+  if (link_) link_->drop_held();
   flush();
 }
 
 void Worker::swap_plan(std::shared_ptr<const LinkPlan>& plan) {
-  if (router_) router_->move_to(*plan);
+  if (link_) link_->set_plan(*plan);
   plan_.swap(plan);
-  plain_limit_ = plain_limits_of(*plan_);
+  max_frame_ = max_frames_of(*plan_);
   if (index_ != 0) return;
   for (const PortId port : kPorts) {
     const Interface& before = plan->interfaces[port];
@@ -79,36 +92,37 @@ void Worker::swap_plan(std::shared_ptr<const LinkPlan>& plan) {
 }
 
 void Worker::announce(PortId port) {
-  if (router_) router_->announce(port);
+  if (link_) link_->announce(port);
 }
 
-void Worker::learn(const Sighting& sighting) {
-  if (router_) router_->learn(sighting);
+void Worker::learn(const NeighbourUpdate& update) {
+  if (link_) link_->learn(update);
   flush();
 }
 
-// Time has a grain of a millisecond, so what is here costs nothing under load.
+// Runs the link layer's timers. `Time` counts milliseconds, so nearly every poll returns at once.
 void Worker::set_clock(Time now) {
   if (now <= now_) [[likely]]
     return;
   now_ = now;
-  if (!router_) return;
-  router_->tick(now);
-  std::array<Inbox::News, 2 * kBurstSize> news;
-  for (const Inbox::News& item : std::span(news).first(inboxes_[index_].news.pop(news))) {
-    router_->learn(item.sighting);
-  }
+  if (!link_) return;
+  link_->tick(now);
+  std::array<NeighbourUpdate, 2 * kBurstSize> updates;
+  const size_t count = inboxes_[index_].neighbours.pop(updates);
+  for (const NeighbourUpdate& update : std::span(updates).first(count)) link_->learn(update);
   flush();
 }
 
-// Appends the packets that it admits to the `kept` ones, and returns how many it received.
+// Receives one burst, and appends those of its frames that pass the link filter to the first `kept`
+// of `packets_`. Returns how many frames it received.
 size_t Worker::receive(PortId port, size_t& kept) {
   std::array<rte_mbuf*, kBurstSize> frames;
   const size_t count = wires_[port]->receive(frames);
   if (count == 0) return 0;
   stats_.received[port] += count;
   const std::span<Packet> packets(&packets_[kept], count);
-  // Copied and then filled in: built in one go, a Packet stalls on its way through the stack.
+  // Copy a blank and fill it in. A Packet built in one expression goes through the stack, where
+  // store forwarding stalls.
   static constexpr Packet kBlank;
   for (size_t i = 0; i < count; ++i) {
     rte_mbuf* const frame = frames[i];
@@ -121,15 +135,15 @@ size_t Worker::receive(PortId port, size_t& kept) {
     packet.ingress = port;
     __builtin_prefetch(packet.data, 1);
   }
-  kept += router_ ? keep_admitted(packets) : count;
+  kept += link_ ? keep_accepted(packets) : count;
   return count;
 }
 
 // Drops the packets that are for another host or VLAN, and closes the gaps.
-size_t Worker::keep_admitted(std::span<Packet> packets) {
-  size_t kept = router_->count_admitted(packets);
+size_t Worker::keep_accepted(std::span<Packet> packets) {
+  size_t kept = link_->count_accepted(packets);
   for (Packet& packet : packets.subspan(kept)) {
-    if (router_->admits(packet)) {
+    if (link_->accepts(packet)) {
       packets[kept++] = packet;
       continue;
     }
@@ -142,7 +156,7 @@ size_t Worker::keep_admitted(std::span<Packet> packets) {
   return kept;
 }
 
-size_t Worker::take_over() {
+size_t Worker::receive_hand_offs() {
   const std::span<Packet> burst(packets_.data(), inboxes_[index_].packets.pop(packets_));
   if (burst.empty()) return 0;
   stats_.taken_over += burst.size();
@@ -159,21 +173,22 @@ void Worker::process(std::span<Packet> burst) {
     hook_->process(pipeline_, burst, now_);
   }
   dispatch(pipeline_.counters()[Verdict::hand_off] == handed_off ? burst : queue_hand_offs(burst));
-  collect_extras();
+  send_released_and_replies();
   flush();
 }
 
-// Forwards or discards packets for as long as that needs nothing more than `address`. Returns how
-// many it took.
-size_t Worker::dispatch_plainly(std::span<Packet> packets, PortId egress, auto address) {
+// The fast loop. It takes drops, and packets for `egress` that fit the MTU and whose Ethernet
+// header `address` can write at once. It stops at any other packet, or when a batch is full, and
+// returns how many it took.
+size_t Worker::dispatch_fast(std::span<Packet> packets, PortId egress, auto address) {
   Batch<rte_mbuf*>& outgoing = outgoing_[egress];
-  const uint32_t limit = plain_limit_[egress];
+  const uint32_t limit = max_frame_[egress];
   rte_mbuf** sent = outgoing.items.data() + outgoing.size;
   rte_mbuf** dropped = discarded_.items.data() + discarded_.size;
   const size_t room = kBurstSize - std::max(outgoing.size, discarded_.size);
   Packet* packet = packets.data();
   for (const Packet* end = packet + std::min(packets.size(), room); packet != end; ++packet) {
-    auto* const frame = static_cast<rte_mbuf*>(packet->handle);
+    rte_mbuf* const frame = mbuf_of(*packet);
     if (packet->verdict == Verdict::drop) {
       *dropped++ = frame;
     } else if (packet->verdict == Verdict::forward && packet->egress == egress &&
@@ -188,40 +203,41 @@ size_t Worker::dispatch_plainly(std::span<Packet> packets, PortId egress, auto a
   return packet - packets.data();
 }
 
-// Queues the packets that are for other workers, and returns the rest, with the gaps closed.
-// Without RSS the two are mixed at random, so they are told apart without a branch.
+// Queues the packets that belong to other workers, and returns the rest. Without RSS the two kinds
+// are mixed at random, so a bit mask sorts them: a branch would often be mispredicted.
 std::span<Packet> Worker::queue_hand_offs(std::span<Packet> packets) {
   static_assert(kMaxPackets <= cuckoopp::kMaxBatch);
   cuckoopp::Mask foreign = 0;
   for (size_t i = 0; i < packets.size(); ++i) {
     foreign |= cuckoopp::Mask{packets[i].verdict == Verdict::hand_off} << i;
   }
-  for (const size_t i : cuckoopp::SetBits(foreign)) divert(packets[i]);
+  for (const size_t i : cuckoopp::SetBits(foreign)) dispatch_unforwarded(packets[i]);
   size_t kept = 0;
   const cuckoopp::Mask own = cuckoopp::first_n(packets.size()) ^ foreign;
   for (const size_t i : cuckoopp::SetBits(own)) packets[kept++] = packets[i];
   return packets.first(kept);
 }
 
+// Acts on each verdict: by the fast loop for as long as it makes progress, and then one by one.
 void Worker::dispatch(std::span<Packet> packets) {
   for (size_t taken = 1; taken != 0 && !packets.empty(); packets = packets.subspan(taken)) {
     const PortId egress = egress_for(direction_from(side_of(packets.front().ingress)));
     if (discarded_.size == kBurstSize) free_discarded();
-    taken = router_ ? dispatch_plainly(packets, egress, router_->express(egress))
-                    : dispatch_plainly(packets, egress, [](auto&) { return true; });
+    taken = link_ ? dispatch_fast(packets, egress, link_->next_hop_cache(egress))
+                  : dispatch_fast(packets, egress, [](auto&) { return true; });
   }
   for (Packet& packet : packets) {
     if (packet.verdict != Verdict::forward) {
-      divert(packet);
-    } else if (!router_ || router_->try_route(packet)) {
+      dispatch_unforwarded(packet);
+    } else if (!link_ || link_->try_address(packet)) {
       forward(packet);
     } else {
-      router_->route(packet);
+      link_->route(packet);
     }
   }
 }
 
-void Worker::divert(Packet& packet) {
+void Worker::dispatch_unforwarded(Packet& packet) {
   if (packet.verdict == Verdict::drop) {
     discard(packet);
   } else if (packet.verdict == Verdict::hand_off) {
@@ -230,16 +246,131 @@ void Worker::divert(Packet& packet) {
     queue.items[queue.size++] = packet;
     owners_due_ |= uint64_t{1} << packet.owner;
   } else if (packet.verdict == Verdict::local) {
-    const DropReason reason = router_ ? router_->consume(packet) : DropReason::no_service;
+    const DropReason reason = link_ ? link_->receive_local(packet) : DropReason::no_service;
     reason == DropReason::none ? discard(packet) : drop(packet, reason);
   }
 }
 
-void Worker::collect_extras() {
+// Besides verdicts, a burst may release fragments that were held, and cause resets and ICMP errors.
+void Worker::send_released_and_replies() {
   if (const std::span<Packet> released = pipeline_.released(); !released.empty()) {
     dispatch(released);
   }
   for (const Reply& reply : pipeline_.replies()) send(reply.egress, reply.bytes());
+}
+
+void Worker::forward(Packet& packet) {
+  if (packet.wire_length <= max_frame_[packet.egress]) [[likely]] {
+    enqueue(packet);
+  } else {
+    forward_oversize(packet);
+  }
+}
+
+// Fragments a packet that may be too long for its egress port, or else drops it.
+void Worker::forward_oversize(Packet& packet) {
+  const uint32_t mtu = plan_->interfaces[packet.egress].mtu;
+  View view;
+  DropReason reason = DropReason::too_big;
+  if (parse(packet.bytes(), packet.wire_length, view) == ParseStatus::ok) {
+    if (view.ip_length() <= mtu && packet.length == packet.wire_length) {
+      // Only a bridge's VLAN tags, or padding, made it look too long.
+      packet.length = packet.wire_length = view.network - packet.data + view.ip_length();
+      enqueue(packet);
+      return;
+    }
+    reason = fragmenter_.send(packet, view, mtu, *this);
+  }
+  reason == DropReason::none ? discard(packet) : drop(packet, reason);
+}
+
+void Worker::enqueue(const Packet& packet) {
+  rte_mbuf* const frame = mbuf_of(packet);
+  if (packet.wire_length != frame->pkt_len || packet.data != rte_pktmbuf_mtod(frame, uint8_t*))
+      [[unlikely]] {
+    frame->data_off = packet.data - static_cast<uint8_t*>(frame->buf_addr);
+    frame->data_len = packet.length;
+    frame->pkt_len = packet.wire_length;
+  }
+  Batch<rte_mbuf*>& outgoing = outgoing_[packet.egress];
+  if (outgoing.size == kBurstSize) [[unlikely]]
+    transmit(packet.egress);
+  outgoing.items[outgoing.size++] = frame;
+}
+
+void Worker::flush() {
+  for (const PortId port : kPorts) {
+    if (outgoing_[port].size != 0) transmit(port);
+  }
+  for (; owners_due_ != 0; owners_due_ &= owners_due_ - 1) hand_off(std::countr_zero(owners_due_));
+  if (discarded_.size != 0) free_discarded();
+}
+
+// Drops what the TX queue has no room for. Waiting would stall the other direction and the
+// hand-offs.
+void Worker::transmit(PortId port) {
+  const std::span<rte_mbuf*> frames = outgoing_[port].filled();
+  const size_t sent = wires_[port]->transmit(frames);
+  stats_.sent[port] += sent;
+  outgoing_[port].size = 0;
+  for (rte_mbuf* const frame : frames.subspan(sent)) {
+    Packet packet{rte_pktmbuf_mtod(frame, uint8_t*), frame, frame->data_len, frame->pkt_len,
+                  port == kInsidePort ? kOutsidePort : kInsidePort};
+    packet.verdict = Verdict::forward;
+    packet.egress = port;
+    drop(packet, DropReason::tx_full);
+  }
+}
+
+void Worker::hand_off(uint8_t owner) {
+  const std::span<Packet> packets = hand_offs_[owner].filled();
+  const size_t taken = inboxes_[owner].packets.push(packets);
+  stats_.handed_off += taken;
+  hand_offs_[owner].size = 0;
+  for (Packet& packet : packets.subspan(taken)) drop(packet, DropReason::handoff_full);
+}
+
+DropReason Worker::send(PortId port, ConstBytes frame) {
+  rte_mbuf* copy = rte_pktmbuf_alloc(pool_);
+  if (copy == nullptr) {
+    ++stats_.unsent;
+    return DropReason::no_buffer;
+  }
+  ++stats_.buffers_allocated;
+  char* const room = rte_pktmbuf_append(copy, frame.size());
+  if (room != nullptr) {
+    std::ranges::copy(frame, room);
+    if (outgoing_[port].size != 0) transmit(port);  // fragments must not overtake earlier packets
+    if (wires_[port]->transmit({&copy, 1}) == 1) {
+      ++stats_.sent[port];
+      return DropReason::none;
+    }
+  }
+  ++stats_.unsent;
+  discard({.handle = copy});
+  return room == nullptr ? DropReason::too_big : DropReason::tx_full;
+}
+
+void Worker::drop(Packet& packet, DropReason reason) {
+  pipeline_.overrule(packet, reason);
+  if (hook_ != nullptr) hook_->dropped(packet);
+  discard(packet);
+}
+
+void Worker::share(const NeighbourUpdate& update) {
+  for (Inbox& inbox : inboxes_) {
+    if (&inbox != &inboxes_[index_]) inbox.neighbours.push({&update, 1});
+  }
+}
+
+void Worker::discard(const Packet& packet) {
+  if (discarded_.size == kBurstSize) free_discarded();
+  discarded_.items[discarded_.size++] = mbuf_of(packet);
+}
+
+void Worker::free_discarded() {
+  rte_pktmbuf_free_bulk(discarded_.items.data(), discarded_.size);
+  stats_.buffers_freed += std::exchange(discarded_.size, 0);
 }
 
 }  // namespace cuckoowall

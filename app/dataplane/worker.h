@@ -1,26 +1,76 @@
 #pragma once
 
 #include <array>
+#include <chrono>
+#include <cstdint>
 #include <memory>
 #include <optional>
 #include <span>
 #include <vector>
 
-#include "app/dataplane/hook.h"
-#include "app/dataplane/inbox.h"
+#include "app/dataplane/dpdk/ring.h"
 #include "app/dataplane/link/fragmenter.h"
-#include "app/dataplane/link/router.h"
-#include "app/dataplane/stats.h"
-#include "app/dataplane/wire.h"
+#include "app/dataplane/link/interface.h"
+#include "app/dataplane/link/link_layer.h"
+#include "app/dataplane/ports/wire.h"
+#include "core/net/side.h"
+#include "pipeline/packet.h"
 #include "pipeline/pipeline.h"
 
 struct rte_mempool;
 
 namespace cuckoowall {
 
-// What is pointed to must outlive the worker.
+// One worker's totals since it started. Verdicts and drop reasons are in its pipeline's Counters.
+struct WorkerStats {
+  PerPort<uint64_t> received;
+  PerPort<uint64_t> sent;   // forwarded frames, and those that the box made
+  uint64_t handed_off = 0;  // packets put in another worker's ring
+  uint64_t taken_over = 0;  // packets taken from its own ring
+  uint64_t unsent = 0;  // frames that the box made, but found no buffer or no room in the TX queue
+  uint64_t buffers_allocated = 0;
+  uint64_t buffers_freed = 0;
+
+  std::chrono::nanoseconds busy{};  // in polls that found packets
+  std::chrono::nanoseconds idle{};
+
+  // The buffers that the worker still has: fragments and packets that wait for a neighbour.
+  uint64_t buffers_held() const {
+    uint64_t held = taken_over + buffers_allocated - handed_off - buffers_freed;
+    for (const PortId port : kPorts) held += received[port] - sent[port];
+    return held;
+  }
+};
+
+// What other workers send to one worker. Inboxes are how workers talk to each other.
+struct Inbox {
+  static constexpr uint32_t kDefaultCapacity = 2047;  // an rte_ring keeps one slot empty
+
+  explicit Inbox(uint32_t capacity = kDefaultCapacity, int numa_node = -1)
+      : packets(capacity, numa_node), neighbours(kDefaultCapacity, numa_node) {}
+
+  Ring<Packet> packets;              // hand-offs
+  Ring<NeighbourUpdate> neighbours;  // a worker that misses one sends a request of its own
+};
+
+// Wraps a worker's calls to its pipeline, so that `trace` can see packets before and after. It runs
+// on the worker's thread.
+class BurstHook {
+ public:
+  virtual ~BurstHook() = default;
+
+  // Must call `pipeline.process(burst, now)` once. The burst may be empty. A packet that another
+  // worker handed off comes with the verdict `hand_off`.
+  virtual void process(Pipeline& pipeline, std::span<Packet> burst, Time now) = 0;
+
+  // Reports a packet that was dropped outside the pipeline, by the link layer or at a full queue.
+  // After tx_full its real ingress port is no longer known, so `ingress` is the other port.
+  virtual void dropped(const Packet& packet) = 0;
+};
+
+// The wires, inboxes and pool must outlive the worker.
 struct WorkerSetup {
-  PipelineSetup pipeline;  // names the worker
+  PipelineSetup pipeline;  // `pipeline.worker` is this worker's index
   PerPort<Wire*> wires;
   std::span<Inbox> inboxes;     // every worker's, in order
   rte_mempool* pool = nullptr;  // for the frames that the box makes
@@ -40,7 +90,7 @@ class alignas(64) Worker final : private LinkOutput {
   // many packets that was.
   size_t poll(Time now);
 
-  // The same without the wires: it moves the clock, and finishes what other workers began.
+  // Like `poll`, but receives nothing from the wires: it only runs timers and empties the inbox.
   size_t drain(Time now);
 
   // Drops every packet that waits for a first fragment or a neighbour.
@@ -56,9 +106,12 @@ class alignas(64) Worker final : private LinkOutput {
   // a router, and a bridge a bridge.
   void swap_plan(std::shared_ptr<const LinkPlan>& plan);
 
-  // These two do nothing in a bridge. Worker 0 announces by itself, at first and for a new plan.
+  // Sends gratuitous ARP and unsolicited neighbour advertisements on a port. Worker 0 does so
+  // unasked at the start, and when a new plan changes its addresses. A bridge ignores it.
   void announce(PortId port);
-  void learn(const Sighting& sighting);  // as of the last poll or drain
+
+  // Adds to the neighbour cache, at the time of the last poll or drain. A bridge ignores it.
+  void learn(const NeighbourUpdate& update);
 
  private:
   template <class T>
@@ -69,16 +122,21 @@ class alignas(64) Worker final : private LinkOutput {
     std::span<T> filled() { return {items.data(), size}; }
   };
 
+  // The way in.
   void set_clock(Time now);
   size_t receive(PortId port, size_t& kept);
-  size_t keep_admitted(std::span<Packet> packets);
-  size_t take_over();
+  size_t keep_accepted(std::span<Packet> packets);
+  size_t receive_hand_offs();
   void process(std::span<Packet> burst);
-  size_t dispatch_plainly(std::span<Packet> packets, PortId egress, auto address);
+
+  // Acting on verdicts.
+  size_t dispatch_fast(std::span<Packet> packets, PortId egress, auto address);
   std::span<Packet> queue_hand_offs(std::span<Packet> packets);
   void dispatch(std::span<Packet> packets);
-  void divert(Packet& packet);
-  void collect_extras();
+  void dispatch_unforwarded(Packet& packet);
+  void send_released_and_replies();
+
+  // The way out.
   void enqueue(const Packet& packet);
   void forward_oversize(Packet& packet);
   void flush();
@@ -87,21 +145,22 @@ class alignas(64) Worker final : private LinkOutput {
   void discard(const Packet& packet);
   void free_discarded();
 
+  // What the link layer calls.
   DropReason send(PortId port, ConstBytes frame) override;
   void forward(Packet& packet) override;
   void drop(Packet& packet, DropReason reason) override;
-  void share(const Sighting& sighting) override;
+  void share(const NeighbourUpdate& update) override;
 
   std::array<Packet, kMaxPackets> packets_;
   PerPort<Batch<rte_mbuf*>> outgoing_;
   Batch<rte_mbuf*> discarded_;
   std::vector<Batch<Packet>> hand_offs_;  // by owner
-  uint64_t owners_due_ = 0;               // a bit for each of `hand_offs_` that has packets
-  PerPort<uint32_t> plain_limit_;         // frames up to this length surely fit the MTU
+  uint64_t owners_due_ = 0;               // bit N: `hand_offs_[N]` has packets
+  PerPort<uint32_t> max_frame_;           // frames up to this length fit the MTU
 
   Pipeline pipeline_;
   std::shared_ptr<const LinkPlan> plan_;
-  std::optional<Router> router_;
+  std::optional<LinkLayer> link_;
   Fragmenter fragmenter_;
   BurstHook* hook_ = nullptr;
   Time now_{};

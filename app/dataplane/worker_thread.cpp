@@ -8,7 +8,7 @@
 #include <ctime>
 #include <utility>
 
-#include "app/dataplane/affinity.h"
+#include "app/dataplane/cpus.h"
 #include "app/support/error.h"
 
 namespace cuckoowall {
@@ -16,8 +16,8 @@ namespace cuckoowall {
 void WorkerThread::start(std::optional<uint32_t> cpu) {
   const std::lock_guard lock(callers_);
   stopping_ = false;
-  // A registered thread is an lcore like any that EAL launches, with its own mempool cache. Unlike
-  // those it can be one of several on a CPU whatever the user tells EAL.
+  // Registering makes this thread an lcore, with its own mempool cache. Unlike the lcores that EAL
+  // launches, several can share a CPU, whatever the EAL arguments are.
   const Job become_lcore = [cpu](Worker&) {
     pthread_setname_np(pthread_self(), "cuckoowall-work");
     if (cpu) pin_this_thread(*cpu);
@@ -53,7 +53,7 @@ void WorkerThread::await(const Job& job) {
 }
 
 // Returns whether there was a job.
-bool WorkerThread::serve() {
+bool WorkerThread::run_job() {
   const Job* job = job_.load(std::memory_order_acquire);
   if (job == nullptr) [[likely]]
     return false;
@@ -71,14 +71,15 @@ void WorkerThread::run() {
   WorkerStats& stats = worker_.stats();
   auto began = WorkerClock::Steady::now();
   auto last_work = began;
-  for (bool served = serve(); !stopping_; served = serve()) {
+  for (bool ran_job = run_job(); !stopping_; ran_job = run_job()) {
     const bool busy = worker_.poll(clock_.time_of(began)) != 0;
-    if (busy || served) {
+    if (busy || ran_job) {
       last_work = began;
     } else if (idling_ == Idling::back_off && !worker_.pipeline().is_rechecking()) {
-      // Not sleep_for, which would sleep on after the signal with which a tap announces a frame.
-      const timespec nap{.tv_nsec = nap_after(began - last_work).count()};
-      if (nap.tv_nsec != 0) nanosleep(&nap, nullptr);
+      // A tap sends a signal when a frame arrives. That ends nanosleep, while sleep_for would
+      // resume.
+      const timespec pause{.tv_nsec = sleep_after(began - last_work).count()};
+      if (pause.tv_nsec != 0) nanosleep(&pause, nullptr);
     }
     const auto ended = WorkerClock::Steady::now();
     (busy ? stats.busy : stats.idle) += ended - began;

@@ -8,16 +8,33 @@
 #include <optional>
 #include <thread>
 
-#include "app/dataplane/clock.h"
 #include "app/dataplane/worker.h"
+#include "conntrack/clock.h"
 
 namespace cuckoowall {
 
+// The workers' clock. It starts at UTC and then runs steadily, so that setting the date ends no
+// flow. It reads the kernel's monotonic clock, which takes no system call and, unlike the bare TSC,
+// does not drift.
+class WorkerClock {
+ public:
+  using Steady = std::chrono::steady_clock;
+
+  Time time_of(Steady::time_point instant) const {
+    return std::chrono::time_point_cast<Time::duration>(utc_origin_ + (instant - origin_));
+  }
+  Time now() const { return time_of(Steady::now()); }
+
+ private:
+  std::chrono::system_clock::time_point utc_origin_ = std::chrono::system_clock::now();
+  Steady::time_point origin_ = Steady::now();
+};
+
 enum class Idling : uint8_t { spin, back_off };
 
-// How long a worker that has had no packet for `idle` sleeps. The nap grows with the pause, so it
-// adds little to the gap that it falls in, and never more than a millisecond.
-constexpr std::chrono::nanoseconds nap_after(std::chrono::nanoseconds idle) {
+// How long a worker sleeps when it has had no packet for `idle`. The sleep is a small share of the
+// idle time, and at most a millisecond, which bounds the delay of the next packet.
+constexpr std::chrono::nanoseconds sleep_after(std::chrono::nanoseconds idle) {
   using namespace std::chrono_literals;
   return idle < 100us ? 0ns : std::min<std::chrono::nanoseconds>(idle / 8, 1ms);
 }
@@ -35,19 +52,20 @@ class WorkerThread {
   void start(std::optional<uint32_t> cpu);
   void stop();
 
-  // Waits for the job, and passes on what it throws. With no thread, the caller's runs it.
+  // Runs the job between two polls, waits for it, and rethrows its exception. While the thread is
+  // not running, the caller runs the job itself.
   void call(const Job& job);
 
  private:
   void run();
-  bool serve();
+  bool run_job();
   void post(const Job& job);
   void await(const Job& job);
 
   Worker& worker_;
   const WorkerClock& clock_;
   Idling idling_;
-  bool stopping_ = false;       // the worker's own
+  bool stopping_ = false;       // only the worker's thread uses it
   std::exception_ptr failure_;  // the last job's; `job_` orders access to it
   std::atomic<const Job*> job_ = nullptr;
   std::mutex callers_;  // the worker never takes it

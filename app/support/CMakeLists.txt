@@ -1,5 +1,5 @@
 # What every command uses: errors, files, numbers with units, and the memory that is left.
-cuckoowall_library(cli SOURCES error.cpp memory.cpp units.cpp USES fmt::fmt)
+cuckoowall_library(cli SOURCES error.cpp file.cpp memory.cpp units.cpp USES fmt::fmt)
 
 # Loading a rule file for a command.
 cuckoowall_library(cli_rules SOURCES rules.cpp USES cli config pipeline)
@@ -11,6 +11,4 @@ target_compile_options(command_line PRIVATE -O1)
 
 find_package(Threads REQUIRED)
 pkg_check_modules(SYSTEMD REQUIRED IMPORTED_TARGET GLOBAL libsystemd)
-cuckoowall_library(posix
-  SOURCES connection.cpp deadline.cpp private_socket.cpp server.cpp socket.cpp system.cpp
-  USES cli net Threads::Threads)
+cuckoowall_library(posix SOURCES connection.cpp socket.cpp USES cli net Threads::Threads)

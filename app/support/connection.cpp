@@ -3,6 +3,7 @@
 #include <poll.h>
 #include <sys/socket.h>
 
+#include <algorithm>
 #include <array>
 
 namespace cuckoowall {
@@ -36,7 +37,7 @@ void Connection::write(std::string_view text) {
   }
 }
 
-void Connection::stay_until(Deadline deadline) const {
+void Connection::wait_while_open(Deadline deadline) const {
   if (poll_until(socket_, POLLHUP, deadline)) throw Disconnected();
 }
 
@@ -47,6 +48,69 @@ bool Connection::wait_for_peer(int events, Deadline deadline) {
   const bool ready = poll_until(socket_, events, deadline);
   waiting_since_ = kNever;
   return ready;
+}
+
+namespace {
+
+// A client that has kept its thread waiting for this long has stalled.
+constexpr std::chrono::milliseconds kStall{250};
+constexpr std::chrono::milliseconds kRetryAccept{10};
+
+}  // namespace
+
+Server::Server(File listener, std::function<void(Connection&)> serve)
+    : listener_(std::move(listener)),
+      serve_(std::move(serve)),
+      thread_([this](const std::stop_token& stop) { accept_clients(stop); }) {}
+
+Server::~Server() {
+  thread_.request_stop();
+  shutdown(listener_.descriptor(), SHUT_RDWR);  // wakes the thread
+}
+
+void Server::accept_clients(const std::stop_token& stop) {
+  while (poll_until(listener_, POLLIN, kNever) && !stop.stop_requested()) {
+    if (!make_room() || !accept_one()) std::this_thread::sleep_for(kRetryAccept);
+  }
+  for (const Client& client : clients_) client.connection.hang_up();
+  clients_.clear();
+}
+
+bool Server::make_room() {
+  clients_.remove_if([](const Client& client) { return client.finished.load(); });
+  if (clients_.size() < kMaxClients) return true;
+
+  const auto waiting_since = [](const Client& client) { return client.connection.waiting_since(); };
+  const auto slowest = std::ranges::min_element(clients_, {}, waiting_since);
+  if (waiting_since(*slowest) > deadline_in(-kStall)) return false;
+  clients_.erase(slowest);
+  return true;
+}
+
+// False if the system is out of descriptors, memory or threads.
+bool Server::accept_one() {
+  File socket(accept4(listener_.descriptor(), nullptr, nullptr, SOCK_CLOEXEC));
+  if (!socket.is_open()) return false;
+  try {
+    std::list<Client> newcomer;
+    Client& client = newcomer.emplace_back(std::move(socket));
+    client.thread = std::jthread([this, &client] { serve_client(client); });
+    clients_.splice(clients_.end(), newcomer);
+    return true;
+  } catch (const std::exception&) {
+    return false;
+  }
+}
+
+void Server::serve_client(Client& client) const {
+  try {
+    serve_(client.connection);
+  } catch (const Disconnected&) {  // NOLINT(bugprone-empty-catch): a client may leave at any time
+  } catch (const std::exception& error) {
+    warn(std::string("dropped a client: ") + error.what());
+  }
+  client.connection.hang_up();
+  client.finished = true;
 }
 
 }  // namespace cuckoowall

@@ -1,12 +1,18 @@
 #pragma once
 
+// Lines of text over a stream socket, and a server for them. The control socket and the metrics
+// endpoint both use it.
+
 #include <atomic>
+#include <functional>
+#include <list>
 #include <optional>
 #include <string>
 #include <string_view>
+#include <thread>
 
-#include "app/support/deadline.h"
 #include "app/support/error.h"
+#include "app/support/file.h"
 
 namespace cuckoowall {
 
@@ -28,12 +34,13 @@ class Connection {
   void write(std::string_view text);
 
   // Throws Disconnected if the connection is closed now, or closes before the deadline.
-  void stay_until(Deadline deadline) const;
-  void require_open() const { stay_until(Deadline::clock::now()); }
+  void wait_while_open(Deadline deadline) const;
+  void require_open() const { wait_while_open(Deadline::clock::now()); }
 
   // Any thread may call these two.
   void hang_up() const;
-  Deadline waiting_since() const { return waiting_since_; }  // for the other end, or else kNever
+  // When the current wait for the other end began, or kNever.
+  Deadline waiting_since() const { return waiting_since_; }
 
  private:
   bool wait_for_peer(int events, Deadline deadline);
@@ -42,6 +49,39 @@ class Connection {
   std::string received_;
   size_t consumed_ = 0;
   std::atomic<Deadline> waiting_since_{kNever};
+};
+
+// Serves each client of a listening socket on a thread of its own, so that none waits for another.
+// When there are kMaxClients, a new one takes the place of the one that has stalled the longest.
+class Server {
+ public:
+  static constexpr size_t kMaxClients = 64;
+
+  // An exception from `serve` ends that connection alone.
+  Server(File listener, std::function<void(Connection&)> serve);
+
+  // Hangs up on every client, and waits for their threads.
+  ~Server();
+
+ private:
+  struct Client {
+    explicit Client(File socket) : connection(std::move(socket)) {}
+    ~Client() { connection.hang_up(); }
+
+    Connection connection;
+    std::atomic<bool> finished = false;
+    std::jthread thread;
+  };
+
+  void accept_clients(const std::stop_token& stop);
+  bool make_room();
+  bool accept_one();
+  void serve_client(Client& client) const;
+
+  File listener_;
+  std::function<void(Connection&)> serve_;
+  std::list<Client> clients_;  // the accepting thread's
+  std::jthread thread_;
 };
 
 }  // namespace cuckoowall

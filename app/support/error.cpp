@@ -1,11 +1,17 @@
 #include "app/support/error.h"
 
+#include <fmt/core.h>
+
 #include <cstdio>
 #include <system_error>
 
 namespace cuckoowall {
 
 std::string error_text(int number) { return std::generic_category().message(number); }
+
+void fail_to(std::string_view action, std::string_view subject) {
+  throw Error::failed(fmt::format("cannot {} {}: {}", action, subject, error_text()));
+}
 
 void warn(std::string_view message) {
   print_message(std::string("cuckoowall: warning: ").append(message));

@@ -32,6 +32,9 @@ class Error : public std::runtime_error {
 // The system's words for an error number, such as "Permission denied".
 std::string error_text(int number = errno);
 
+// Throws an Error that reads "cannot ACTION SUBJECT: " and the meaning of errno.
+[[noreturn]] void fail_to(std::string_view action, std::string_view subject);
+
 // Prints "cuckoowall: warning: MESSAGE" to standard error.
 void warn(std::string_view message);
 

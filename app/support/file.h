@@ -1,10 +1,16 @@
 #pragma once
 
+// File descriptors, and waiting for them with a deadline.
+
 #include <unistd.h>
 
 #include <cerrno>
+#include <chrono>
+#include <filesystem>
 #include <string_view>
 #include <utility>
+
+#include "app/support/error.h"
 
 namespace cuckoowall {
 
@@ -38,5 +44,21 @@ class File {
  private:
   int descriptor_;
 };
+
+// Makes the folders that lead to `file`, or throws an Error.
+void create_folder_of(const std::filesystem::path& file);
+
+using Deadline = std::chrono::steady_clock::time_point;
+
+inline constexpr Deadline kNever = Deadline::max();
+
+inline Deadline deadline_in(std::chrono::milliseconds time) {
+  return Deadline::clock::now() + time;
+}
+
+inline bool has_passed(Deadline deadline) { return Deadline::clock::now() >= deadline; }
+
+// Whether poll() reported one of `events`, a hang-up or an error before the deadline.
+bool poll_until(const File& file, int events, Deadline deadline);
 
 }  // namespace cuckoowall

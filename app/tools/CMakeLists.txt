@@ -1,3 +1,4 @@
+cuckoowall_check_folders(bench capture replay)
 add_subdirectory(bench)
 add_subdirectory(capture)
 add_subdirectory(replay)

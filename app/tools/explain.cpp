@@ -12,7 +12,7 @@ namespace cuckoowall {
 namespace {
 
 // The flow that the user asks about.
-struct Question {
+struct FlowQuery {
   Protocol protocol{};
   Endpoint source;
   Endpoint destination;
@@ -32,31 +32,30 @@ Endpoint parse_flow_end(std::string_view text, uint16_t port) {
   return has_port ? parse_endpoint(text) : Endpoint{parse_address(text), port};
 }
 
-Question parse_question(std::string_view protocol, std::string_view source,
-                        std::string_view destination) {
+FlowQuery parse_query(std::string_view protocol, std::string_view source,
+                      std::string_view destination) {
   constexpr uint16_t kAnySourcePort = 49152;  // the first of the dynamic range (RFC 6335)
   constexpr Protocol kExtensionHeaders[] = {Protocol::hop_by_hop, Protocol::routing,
                                             Protocol::fragment, Protocol::destination_options};
-  Question question{parse_protocol_name(protocol), parse_flow_end(source, kAnySourcePort),
-                    parse_flow_end(destination, 0)};
-  const Family family = question.source.address.family();
-  if (family != question.destination.address.family()) {
+  FlowQuery query{parse_protocol_name(protocol), parse_flow_end(source, kAnySourcePort),
+                  parse_flow_end(destination, 0)};
+  const Family family = query.source.address.family();
+  if (family != query.destination.address.family()) {
     throw ValueError("the source and the destination must both be IPv4, or both IPv6");
   }
-  if (question.protocol == Protocol::icmp && family == Family::ipv6) {
-    question.protocol = Protocol::icmpv6;
-  } else if (question.protocol == Protocol::icmpv6 && family == Family::ipv4) {
+  if (query.protocol == Protocol::icmp && family == Family::ipv6) {
+    query.protocol = Protocol::icmpv6;
+  } else if (query.protocol == Protocol::icmpv6 && family == Family::ipv4) {
     throw ValueError(protocol, "needs IPv6 addresses; did you mean icmp?");
   }
-  if (family == Family::ipv6 && std::ranges::count(kExtensionHeaders, question.protocol) != 0) {
+  if (family == Family::ipv6 && std::ranges::count(kExtensionHeaders, query.protocol) != 0) {
     throw ValueError(protocol, "is an extension header; give the protocol that follows it");
   }
-  if (question.has_ports() && question.destination.port == 0) {
-    throw ValueError(destination,
-                     fmt::format("needs a port from 1 to 65535, as in {}",
-                                 to_string(Endpoint{question.destination.address, 443})));
+  if (query.has_ports() && query.destination.port == 0) {
+    throw ValueError(destination, fmt::format("needs a port from 1 to 65535, as in {}",
+                                              to_string(Endpoint{query.destination.address, 443})));
   }
-  return question;
+  return query;
 }
 
 // One flow needs no large tables, so rules that are meant for a bigger machine can be explained.
@@ -69,7 +68,8 @@ std::shared_ptr<const Policy> small_policy(const Config& config) {
 }
 
 // The public endpoint that leads to an inside one.
-std::optional<Endpoint> public_face(const Config& config, Protocol protocol, const Endpoint& host) {
+std::optional<Endpoint> public_endpoint_of(const Config& config, Protocol protocol,
+                                           const Endpoint& host) {
   for (const Forward& forward : config.forwards) {
     if (forward.protocol == protocol && Address(forward.internal) == host.address &&
         forward.internal_ports.contains(host.port)) {
@@ -83,16 +83,16 @@ std::optional<Endpoint> public_face(const Config& config, Protocol protocol, con
   return std::nullopt;
 }
 
-std::string hint_for(const Question& question, DropReason reason, const Config& config) {
+std::string hint_for(const FlowQuery& query, DropReason reason, const Config& config) {
   if (reason != DropReason::untranslated) return std::string(describe(reason).hint);
-  const std::string inside = question.text_of(question.destination);
-  const auto face = public_face(config, question.protocol, question.destination);
+  const std::string inside = query.text_of(query.destination);
+  const auto external = public_endpoint_of(config, query.protocol, query.destination);
   return "an inbound flow is sent to a public address; " +
-         (face ? fmt::format("to reach {}, ask about {}", inside, question.text_of(*face))
-               : fmt::format("no [forward] or [static] leads to {}", inside));
+         (external ? fmt::format("to reach {}, ask about {}", inside, query.text_of(*external))
+                   : fmt::format("no [forward] or [static] leads to {}", inside));
 }
 
-std::string verdict_text(const Question& question, const Explanation& answer) {
+std::string verdict_text(const FlowQuery& query, const Explanation& answer) {
   if (answer.verdict == Verdict::local) return "local: the box answers this itself";
   if (answer.verdict == Verdict::forward) {
     return fmt::format("forward to the {}{}", name(side_of(answer.egress)),
@@ -100,7 +100,7 @@ std::string verdict_text(const Question& question, const Explanation& answer) {
   }
   if (!answer.rejected) return "drop";
   return fmt::format("drop, and tell the sender with {}",
-                     question.protocol == Protocol::tcp ? "a reset" : "an ICMP error");
+                     query.protocol == Protocol::tcp ? "a reset" : "an ICMP error");
 }
 
 std::string rule_text(const Explanation& answer, const Policy& policy) {
@@ -111,27 +111,26 @@ std::string rule_text(const Explanation& answer, const Policy& policy) {
   return fmt::format("none matches, and [firewall] {} = allow", name(answer.direction));
 }
 
-std::string translation_text(const Question& question, const Explanation& answer) {
-  const std::string source = question.text_of(answer.source);
-  const std::string destination = question.text_of(answer.destination);
-  const bool same = source == question.text_of(question.source) &&
-                    destination == question.text_of(question.destination);
+std::string translation_text(const FlowQuery& query, const Explanation& answer) {
+  const std::string source = query.text_of(answer.source);
+  const std::string destination = query.text_of(answer.destination);
+  const bool same =
+      source == query.text_of(query.source) && destination == query.text_of(query.destination);
   return same ? "none" : fmt::format("{} -> {}", source, destination);
 }
 
-void print_answer(const Question& question, const Explanation& answer, const Policy& policy) {
+void print_answer(const FlowQuery& query, const Explanation& answer, const Policy& policy) {
   const auto row = [](std::string_view label, const std::string& text) {
     if (!text.empty()) fmt::print("{:<13}{}\n", label, text);
   };
-  row("flow", fmt::format("{} {} -> {}, {}", to_string(question.protocol),
-                          question.text_of(question.source), question.text_of(question.destination),
-                          name(answer.direction)));
-  row("verdict", verdict_text(question, answer));
+  row("flow", fmt::format("{} {} -> {}, {}", to_string(query.protocol), query.text_of(query.source),
+                          query.text_of(query.destination), name(answer.direction)));
+  row("verdict", verdict_text(query, answer));
   row("rule", rule_text(answer, policy));
-  if (answer.verdict == Verdict::forward) row("translation", translation_text(question, answer));
+  if (answer.verdict == Verdict::forward) row("translation", translation_text(query, answer));
   if (answer.verdict == Verdict::drop) {
     row("reason", fmt::format("{}: {}", name(answer.reason), describe(answer.reason).meaning));
-    row("hint", hint_for(question, answer.reason, policy.config()));
+    row("hint", hint_for(query, answer.reason, policy.config()));
   }
 }
 
@@ -157,16 +156,14 @@ class ExplainCommand final : public Command {
   }
 
   void run(Verbosity /*verbosity*/) override {
-    Question question;
+    FlowQuery query;
     try {
-      question = parse_question(protocol_, source_, destination_);
+      query = parse_query(protocol_, source_, destination_);
     } catch (const ValueError& error) {
       throw Error::bad_input(error.what());
     }
     const auto policy = small_policy(*load_rules(rules_, Purpose::check).config);
-    print_answer(question,
-                 explain(policy, question.protocol, question.source, question.destination),
-                 *policy);
+    print_answer(query, explain(policy, query.protocol, query.source, query.destination), *policy);
   }
 
  private:

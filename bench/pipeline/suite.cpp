@@ -5,7 +5,7 @@
 #include <algorithm>
 #include <optional>
 
-#include "app/dataplane/affinity.h"
+#include "app/dataplane/cpus.h"
 #include "app/support/error.h"
 #include "app/support/memory.h"
 #include "app/tools/bench/cases.h"

@@ -2,4 +2,4 @@ find_package(Threads REQUIRED)
 
 cuckoowall_library(bench_support
   SOURCES cores.cpp memory.cpp numbers.cpp rte_hash_table.cpp
-  USES affinity cli cuckoopp dpdk fmt::fmt Threads::Threads)
+  USES cpus cli cuckoopp dpdk fmt::fmt Threads::Threads)

@@ -8,7 +8,7 @@
 #include <thread>
 #include <vector>
 
-#include "app/dataplane/affinity.h"
+#include "app/dataplane/cpus.h"
 
 namespace cuckoowall::bench {
 

@@ -14,7 +14,7 @@
 #include <string>
 #include <vector>
 
-#include "app/dataplane/affinity.h"
+#include "app/dataplane/cpus.h"
 
 namespace cuckoowall::bench {
 namespace {

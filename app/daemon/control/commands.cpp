@@ -6,7 +6,7 @@
 #include <nlohmann/json.hpp>
 #include <thread>
 
-#include "app/daemon/control/client.h"
+#include "app/daemon/control/protocol.h"
 #include "app/daemon/control/rows.h"
 #include "app/daemon/control/tables.h"
 #include "app/support/units.h"
@@ -32,7 +32,7 @@ std::chrono::seconds duration_option(std::string_view name, const std::optional<
 }
 
 // Prints the outcome's messages, and throws its error.
-void conclude(const Outcome& outcome) {
+void report_outcome(const Outcome& outcome) {
   for (const std::string& line : outcome.messages) print_message(line);
   if (outcome.status != ExitStatus::done) throw Error(outcome.status, outcome.error);
 }
@@ -73,7 +73,7 @@ class ControlCommand : public Command {
 
   Json ask_for_one_row() {
     Json answer;
-    conclude(ask([&](const std::string& row) { answer = Json::parse(row); }));
+    report_outcome(ask([&](const std::string& row) { answer = Json::parse(row); }));
     return answer;
   }
 
@@ -133,7 +133,7 @@ class FlowsCommand final : public ControlCommand {
 
   void run(Verbosity /*verbosity*/) override {
     uint64_t count = 0;
-    conclude(ask([&](const std::string& row) {
+    report_outcome(ask([&](const std::string& row) {
       const bool is_first = count++ == 0;
       if (json_) return fmt::print("{}\n{}", is_first ? '[' : ',', row);
       fmt::print("{}{}", is_first ? flow_heading() : "", flow_line(Json::parse(row)));
@@ -177,7 +177,7 @@ class TraceCommand final : public ControlCommand {
   void run(Verbosity /*verbosity*/) override {
     request_.count = count_.value_or(20);
     request_.time = duration_option("--time", time_, 10s);
-    conclude(ask([&](const std::string& row) {
+    report_outcome(ask([&](const std::string& row) {
       print_now(json_ ? row + '\n' : trace_line(Json::parse(row)));
     }));
   }
@@ -206,7 +206,7 @@ class ReloadCommand final : public ControlCommand {
       row["messages"] = outcome.messages;
       print_now(to_line(row));
     }
-    conclude(outcome);
+    report_outcome(outcome);
     if (json_) return;
     print_now(fmt::format("Reloaded, which ended {}.\n", count_of(row.at("flows_ended"), "flow")));
   }

@@ -34,7 +34,7 @@ void Controller::serve(Connection& client) {
     }
     const Request request = parse_request(*line);
     check_request(request);
-    outcome = carry_out(request, client);
+    outcome = execute(request, client);
   } catch (const Error& error) {
     outcome = {error.status(), error.what()};
   }
@@ -42,7 +42,7 @@ void Controller::serve(Connection& client) {
 }
 
 Reloaded Controller::reload() {
-  const std::scoped_lock turn(recheck_turn_);
+  const std::scoped_lock lock(recheck_mutex_);
   return reloader_.reload();
 }
 
@@ -50,7 +50,7 @@ Snapshot Controller::snapshot() {
   return take_snapshot(workers_, {workers_.now() - started_, log_.counts(), reloader_.counts()});
 }
 
-Outcome Controller::carry_out(const Request& request, Connection& client) {
+Outcome Controller::execute(const Request& request, Connection& client) {
   if (request.command == "stats") {
     client.write(to_line(to_row(snapshot())));
   } else if (request.command == "flows") {
@@ -82,9 +82,9 @@ void Controller::send_flows(const FlowFilter& filter, Connection& client) {
 }
 
 void Controller::kill(const Request& request, Connection& client) {
-  std::unique_lock turn(recheck_turn_);
+  std::unique_lock lock(recheck_mutex_);
   const uint64_t killed = kill_flows(workers_, FlowFilter(request.filter), log_);
-  turn.unlock();  // before writing to a client that may stall
+  lock.unlock();  // before writing to a client that may stall
   print_message("cuckoowall: kill ended " + count_of(killed, "flow"));
   client.write(to_line(Json{{"killed", killed}}));
 }
@@ -96,7 +96,7 @@ Outcome Controller::send_trace(const Request& request, Connection& client) {
   Trace trace(tracer_, filter, request.count, workers_.now() + request.time);
   uint64_t packets = 0;
   while (!trace.is_over()) {
-    client.stay_until(deadline_in(kTraceCollectionInterval));
+    client.wait_while_open(deadline_in(kTraceCollectionInterval));
     for (const TraceRecord& record : trace.collect()) {
       client.write(to_line(to_row(record)));
       ++packets;

@@ -21,7 +21,7 @@ class Controller {
   Snapshot snapshot();
 
  private:
-  Outcome carry_out(const Request& request, Connection& client);
+  Outcome execute(const Request& request, Connection& client);
   void send_flows(const FlowFilter& filter, Connection& client);
   void kill(const Request& request, Connection& client);
   Outcome send_trace(const Request& request, Connection& client);
@@ -29,7 +29,7 @@ class Controller {
   Workers& workers_;
   EventLog& log_;
   Time started_;
-  std::mutex recheck_turn_;  // reloads and kills take turns
+  std::mutex recheck_mutex_;  // reloads and kills take turns
   Reloader reloader_;
   Tracer tracer_;
 };

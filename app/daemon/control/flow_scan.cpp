@@ -1,9 +1,70 @@
 #include "app/daemon/control/flow_scan.h"
 
+#include <fmt/core.h>
+
+#include <algorithm>
 #include <thread>
 #include <vector>
 
+#include "app/support/error.h"
+#include "config/values.h"
+
 namespace cuckoowall {
+
+FlowFilter::FlowFilter(const FilterText& text) {
+  for (const auto& [name, value] : text) {
+    try {
+      set(name, value);
+    } catch (const ValueError& error) {
+      throw Error::bad_input(fmt::format("--{}: {}", name, error.what()));
+    }
+  }
+}
+
+void FlowFilter::set(std::string_view name, std::string_view value) {
+  if (name == "protocol") {
+    protocol_ = parse_protocol_name(value);
+  } else if (name == "address") {
+    any_address_.addresses = parse_address_range(value);
+  } else if (name == "port") {
+    any_port_.ports = parse_port_range(value);
+  } else if (name == "inside") {
+    inside_ = parse_pattern(value);
+  } else if (name == "external") {
+    external_ = parse_pattern(value);
+  } else if (name == "remote") {
+    remote_ = parse_pattern(value);
+  } else {
+    throw ValueError("there is no such filter");
+  }
+}
+
+FlowFilter::Pattern FlowFilter::parse_pattern(std::string_view text) {
+  Pattern pattern;
+  // An IPv6 address has at least two colons, and takes brackets before a port.
+  if (std::ranges::count(text, ':') == 1 || text.find("]:") != text.npos) {
+    const size_t colon = text.rfind(':');
+    pattern.ports = parse_port_range(text.substr(colon + 1));
+    text = text.substr(0, colon);
+    if (text.empty()) return pattern;
+  }
+  if (text.starts_with('[') && text.ends_with(']')) text = text.substr(1, text.size() - 2);
+  pattern.addresses = parse_address_range(text);
+  return pattern;
+}
+
+bool FlowFilter::matches(const Tuple& tuple, const Endpoint& external) const {
+  const auto anywhere = [&](const Pattern& pattern) {
+    return pattern.matches(tuple.inside) || pattern.matches(external) ||
+           pattern.matches(tuple.remote);
+  };
+  const bool protocol_fits = !protocol_ || protocol_ == tuple.protocol ||
+                             (protocol_ == Protocol::icmp && tuple.protocol == Protocol::icmpv6);
+  return protocol_fits && anywhere(any_address_) && anywhere(any_port_) &&
+         inside_.matches(tuple.inside) && external_.matches(external) &&
+         remote_.matches(tuple.remote);
+}
+
 namespace {
 
 using Visited = Pipeline::Visited;
@@ -16,9 +77,9 @@ constexpr size_t kBucketsPerStep = 16;
 constexpr size_t kMostFlowsPerJob = kFlowsPerJob + kBucketsPerStep * 8;
 
 // Visits one worker's flows on that worker, a job at a time.
-class Pass {
+class WorkerScan {
  public:
-  Pass(Workers& workers, uint32_t worker) : workers_(workers), worker_(worker) {}
+  WorkerScan(Workers& workers, uint32_t worker) : workers_(workers), worker_(worker) {}
 
   bool is_finished() const { return is_finished_; }
   const Policy& policy() const { return *policy_; }  // as of the last job
@@ -29,7 +90,7 @@ class Pass {
       ++flows;
       return visit(flow);
     };
-    policy_.reset();  // here, or the worker might have to free an old policy
+    policy_.reset();  // on this thread, so that no worker has to free an old policy
     workers_.call(worker_, [&](const Workers::JobContext& context) {
       policy_ = context.pipeline.policy();
       for (size_t buckets = 0; !is_finished_ && flows < kFlowsPerJob && buckets < kBucketsPerJob;
@@ -47,7 +108,7 @@ class Pass {
   bool is_finished_ = false;
 };
 
-uint64_t flows_revoked_once_settled(Workers& workers, EventLog& log) {
+uint64_t await_rechecks(Workers& workers, EventLog& log) {
   uint64_t total = 0;
   for (uint32_t worker = 0; worker < workers.count(); ++worker) {
     for (bool is_rechecking = true; is_rechecking;) {
@@ -68,40 +129,40 @@ void list_flows(Workers& workers, const FlowFilter& filter, const TakeFlows& tak
   std::vector<FlowInfo> batch;
   batch.reserve(kMostFlowsPerJob);
   for (uint32_t worker = 0; worker < workers.count(); ++worker) {
-    for (Pass pass(workers, worker); !pass.is_finished(); batch.clear()) {
-      pass.run_job([&](const FlowInfo& flow) {
+    for (WorkerScan scan(workers, worker); !scan.is_finished(); batch.clear()) {
+      scan.run_job([&](const FlowInfo& flow) {
         if (filter.matches(flow.tuple, flow.external)) batch.push_back(flow);
         return Visited::keep;
       });
-      take(batch, pass.policy());
+      take(batch, scan.policy());
     }
   }
 }
 
-// Not by a scan, which could miss a flow that the table moves.
+// This uses a recheck, because a scan could miss a flow that the table moves meanwhile.
 uint64_t kill_flows(Workers& workers, const FlowFilter& filter, EventLog& log) {
-  const std::function doomed = [filter](const FlowInfo& flow) {
+  const std::function matches = [filter](const FlowInfo& flow) {
     return filter.matches(flow.tuple, flow.external);
   };
   return run_recheck(workers, log, [&] {
     for (uint32_t worker = 0; worker < workers.count(); ++worker) {
       workers.call(worker,
-                   [&](const Workers::JobContext& context) { context.pipeline.revoke(doomed); });
+                   [&](const Workers::JobContext& context) { context.pipeline.revoke(matches); });
     }
   });
 }
 
 uint64_t run_recheck(Workers& workers, EventLog& log, const std::function<void()>& start) {
-  const uint64_t before = flows_revoked_once_settled(workers, log);
+  const uint64_t before = await_rechecks(workers, log);
   start();
-  return flows_revoked_once_settled(workers, log) - before;
+  return await_rechecks(workers, log) - before;
 }
 
 void end_all_flows(Workers& workers, EventLog& log) {
   for (uint32_t worker = 0; worker < workers.count(); ++worker) {
-    for (Pass pass(workers, worker); !pass.is_finished();) {
+    for (WorkerScan scan(workers, worker); !scan.is_finished();) {
       log.wait_for_room(worker);
-      pass.run_job([](const FlowInfo&) { return Visited::kill; });
+      scan.run_job([](const FlowInfo&) { return Visited::kill; });
     }
   }
 }

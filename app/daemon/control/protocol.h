@@ -4,11 +4,13 @@
 // with any number of rows, one JSON object a line, then an outcome, and closes the connection.
 
 #include <chrono>
+#include <filesystem>
+#include <functional>
 #include <nlohmann/json_fwd.hpp>
 #include <string>
 #include <vector>
 
-#include "app/daemon/control/flow_filter.h"
+#include "app/daemon/control/flow_scan.h"
 #include "app/support/error.h"
 
 namespace cuckoowall {
@@ -22,7 +24,7 @@ inline constexpr std::chrono::seconds kMaxTraceTime = std::chrono::hours(1);
 struct Request {
   std::string command;
   FilterText filter;
-  bool all = false;              // kill: no filter is meant
+  bool all = false;              // kill --all
   uint64_t count = 0;            // trace
   std::chrono::seconds time{0};  // trace
 };
@@ -46,5 +48,10 @@ std::optional<Outcome> parse_outcome(std::string_view line);
 
 // Throws an Error if the request should not be carried out. Both ends ask.
 void check_request(const Request& request);
+
+// Sends a request to the daemon, and passes each row to `take` as it comes. Throws an Error if the
+// daemon cannot be reached or goes away before the outcome.
+Outcome ask_daemon(const std::filesystem::path& socket, const Request& request,
+                   const std::function<void(const std::string& row)>& take);
 
 }  // namespace cuckoowall

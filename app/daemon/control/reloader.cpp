@@ -1,13 +1,17 @@
 #include "app/daemon/control/reloader.h"
 
+#include <fmt/core.h>
 #include <fmt/format.h>
 
+#include <algorithm>
+
 #include "app/daemon/control/flow_scan.h"
-#include "app/daemon/control/reload_memory.h"
+#include "app/support/error.h"
 #include "app/support/memory.h"
 #include "app/support/units.h"
 #include "config/load.h"
 #include "config/settings.h"
+#include "pipeline/pipeline.h"
 
 namespace cuckoowall {
 namespace {
@@ -17,7 +21,7 @@ void refuse(Outcome& outcome, ExitStatus status, std::string_view cause) {
   outcome.error = fmt::format("not reloaded, the old rules stay in force: {}", cause);
 }
 
-void tell_operator(const Reloaded& result) {
+void print_result(const Reloaded& result) {
   for (const std::string& line : result.outcome.messages) print_message(line);
   print_message(result.outcome.error.empty()
                     ? "cuckoowall: reloaded, which ended " + count_of(result.flows_ended, "flow")
@@ -48,7 +52,7 @@ Reloaded Reloader::reload() {
     ++(is_refused ? counts_.refused : counts_.done);
     counts_.last_was_refused = is_refused;
   }
-  tell_operator(result);
+  print_result(result);
   manager_.ready();
   return result;
 }
@@ -82,6 +86,32 @@ void Reloader::reopen_old_log(std::vector<std::string>& messages) {
     messages.push_back(
         fmt::format("cuckoowall: warning: {}; the old one stays open", error.what()));
   }
+}
+
+namespace {
+
+// The memory in use during a reload, when the tables of the old and the new pool both exist.
+uint64_t bytes_at_peak(const Policy& running, const NatConfig& next) {
+  auto both = std::make_shared<Config>(running.config());
+  both->rules.clear();  // they take no memory on a worker, but time to compile
+  std::vector<Ipv4>& pool = both->nat->pool;
+  pool.insert(pool.end(), next.pool.begin(), next.pool.end());
+  std::ranges::sort(pool, {}, [](Ipv4 address) { return address.number(); });
+  pool.erase(std::unique(pool.begin(), pool.end()), pool.end());
+  if (next.filtering == Filtering::address) both->nat->filtering = next.filtering;
+  return Pipeline::bytes_needed(Policy(both, running.steering().workers(), running.traffic()));
+}
+
+}  // namespace
+
+void require_room_to_reload(const Policy& running, const Policy& next, uint64_t available) {
+  if (!next.config().nat) return;  // nothing else can grow without a restart
+  const uint64_t extra =
+      bytes_at_peak(running, *next.config().nat) - Pipeline::bytes_needed(running);
+  if (extra <= available) return;
+  throw Error::bad_input(
+      fmt::format("the new [nat] pool and filtering need {} more memory, but only {} is available",
+                  format_bytes(extra), format_bytes(available)));
 }
 
 }  // namespace cuckoowall

@@ -1,11 +1,13 @@
 #pragma once
 
+#include <cstdint>
 #include <filesystem>
 #include <mutex>
 
 #include "app/daemon/control/protocol.h"
 #include "app/daemon/control/service_manager.h"
-#include "app/daemon/control/snapshot.h"
+#include "app/daemon/control/stats.h"
+#include "pipeline/policy.h"
 
 namespace cuckoowall {
 
@@ -34,8 +36,12 @@ class Reloader {
   Workers& workers_;
   EventLog& log_;
   ServiceManager& manager_;
-  mutable std::mutex counts_mutex_;  // `counts` waits for no reload
+  mutable std::mutex counts_mutex_;  // so that `counts` need not wait for a reload
   ReloadCounts counts_;
 };
+
+// Throws an Error if the workers would need more than `available` new bytes to go from one policy
+// to the next. The kernel grants memory that it does not have, and kills whoever then touches it.
+void require_room_to_reload(const Policy& running, const Policy& next, uint64_t available);
 
 }  // namespace cuckoowall

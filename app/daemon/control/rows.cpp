@@ -4,7 +4,7 @@
 #include <nlohmann/json.hpp>
 #include <numeric>
 
-#include "app/daemon/control/figures.h"
+#include "app/daemon/control/stats.h"
 #include "app/daemon/log/json.h"
 
 namespace cuckoowall {
@@ -38,8 +38,8 @@ double share_of(double part, double whole) {
 }
 
 template <class Of>
-void put_figures(Json& row, std::span<const Figure<Of>> figures, const Of& of) {
-  for (const Figure<Of>& figure : figures) row[figure.name] = figure.value(of);
+void put_stats(Json& row, std::span<const Stat<Of>> stats, const Of& of) {
+  for (const Stat<Of>& stat : stats) row[stat.name] = stat.value(of);
 }
 
 Json port_row(PortId id, const PortStats& port) {
@@ -48,7 +48,7 @@ Json port_row(PortId id, const PortStats& port) {
            {"driver", port.driver},
            {"link_mbps", port.link_mbps},
            {"steers", port.steers}};
-  put_figures(row, port_figures(), port);
+  put_stats(row, port_stat_list(), port);
   return row;
 }
 
@@ -59,12 +59,12 @@ Json worker_row(size_t index, const WorkerSnapshot& worker) {
            {"cpu", worker.cpu},
            {"busy_seconds", busy.count()},
            {"busy_share", share_of(busy.count(), (busy + idle).count())}};
-  put_figures(row, worker_figures(), worker);
+  put_stats(row, worker_stat_list(), worker);
   return row;
 }
 
 // Turns counters into rates, in place.
-struct Rater {
+struct RateConverter {
   double seconds;
 
   void rate(Json& counter, double before) const {
@@ -72,9 +72,9 @@ struct Rater {
   }
 
   template <class Of>
-  void rate_all(Json& row, const Json& before, std::span<const Figure<Of>> figures) const {
-    for (const Figure<Of>& figure : figures) {
-      if (figure.kind == FigureKind::counter) rate(row.at(figure.name), before.at(figure.name));
+  void rate_all(Json& row, const Json& before, std::span<const Stat<Of>> stats) const {
+    for (const Stat<Of>& stat : stats) {
+      if (stat.kind == StatKind::counter) rate(row.at(stat.name), before.at(stat.name));
     }
   }
 };
@@ -115,11 +115,11 @@ Json to_row(const TraceRecord& record) {
 
 Json to_row(const Snapshot& snapshot) {
   Json row{{"uptime_seconds", std::chrono::duration<double>(snapshot.box.uptime).count()}};
-  for (const auto& figure : worker_figures()) {
-    row[figure.name] = std::transform_reduce(snapshot.workers.begin(), snapshot.workers.end(),
-                                             uint64_t{0}, std::plus(), figure.value);
+  for (const auto& stat : worker_stat_list()) {
+    row[stat.name] = std::transform_reduce(snapshot.workers.begin(), snapshot.workers.end(),
+                                           uint64_t{0}, std::plus(), stat.value);
   }
-  put_figures(row, box_figures(), snapshot.box);
+  put_stats(row, box_stat_list(), snapshot.box);
   for (const PortId port : kPorts) row["ports"].push_back(port_row(port, snapshot.ports[port]));
   for (size_t i = 0; i < snapshot.workers.size(); ++i) {
     row["workers"].push_back(worker_row(i, snapshot.workers[i]));
@@ -139,28 +139,28 @@ Json rates_between(const Json& before, const Json& after) {
   const auto growth = [](const Json& from, const Json& to, const char* key) {
     return to.at(key).get<double>() - from.at(key).get<double>();
   };
-  const Rater rater{growth(before, after, "uptime_seconds")};
+  const RateConverter converter{growth(before, after, "uptime_seconds")};
   Json rates = after;
-  rater.rate_all(rates, before, worker_figures());
-  rater.rate_all(rates, before, box_figures());
+  converter.rate_all(rates, before, worker_stat_list());
+  converter.rate_all(rates, before, box_stat_list());
   for (size_t i = 0; i < rates["ports"].size(); ++i) {
-    rater.rate_all(rates["ports"][i], before.at("ports").at(i), port_figures());
+    converter.rate_all(rates["ports"][i], before.at("ports").at(i), port_stat_list());
   }
   for (size_t i = 0; i < rates["workers"].size(); ++i) {
     Json& worker = rates["workers"][i];
     const Json& earlier = before.at("workers").at(i);
-    rater.rate_all(worker, earlier, worker_figures());
-    worker["busy_share"] = share_of(growth(earlier, worker, "busy_seconds"), rater.seconds);
+    converter.rate_all(worker, earlier, worker_stat_list());
+    worker["busy_share"] = share_of(growth(earlier, worker, "busy_seconds"), converter.seconds);
   }
   for (const auto& [reason, drops] : rates["drop_reasons"].items()) {
-    rater.rate(drops, before.at("drop_reasons").value(reason, 0.0));
+    converter.rate(drops, before.at("drop_reasons").value(reason, 0.0));
   }
   // By name, since a reload may have changed the list.
   using RuleKey = std::pair<std::string, std::string>;
   const auto key_of = [](const Json& rule) { return RuleKey(rule.at("section"), rule.at("name")); };
   std::map<RuleKey, double> earlier_hits;
   for (const Json& rule : before.at("rules")) earlier_hits[key_of(rule)] = rule.at("hits");
-  for (Json& rule : rates["rules"]) rater.rate(rule["hits"], earlier_hits[key_of(rule)]);
+  for (Json& rule : rates["rules"]) converter.rate(rule["hits"], earlier_hits[key_of(rule)]);
   return rates;
 }
 

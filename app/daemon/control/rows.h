@@ -3,7 +3,7 @@
 // The rows that the daemon answers with, which are also what --json prints.
 
 #include "app/daemon/control/protocol.h"
-#include "app/daemon/control/snapshot.h"
+#include "app/daemon/control/stats.h"
 #include "app/daemon/control/tracer.h"
 
 namespace cuckoowall {

@@ -9,7 +9,7 @@ class ServiceManager {
  public:
   void ready();
   void reloading();
-  void stopping();  // the last word, even if a reload is still under way
+  void stopping();  // after this, a reload that is still running reports nothing
 
  private:
   std::mutex mutex_;

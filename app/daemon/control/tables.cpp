@@ -78,10 +78,10 @@ std::string port_table(const Json& stats) {
 std::string worker_table(const Json& stats) {
   std::vector<Cells> rows{{"WORKER", "CPU", "BUSY", "FORWARDED", "DROPPED", "HANDED OFF",
                            "NEW FLOWS", "IPV4 FLOWS", "IPV6 FLOWS", "PORTS IN USE"}};
-  const auto add_row = [&](Cells cells, const Json& figures) {
-    add_numbers(cells, figures, {"forwarded", "dropped", "handed_off", "flows_created"});
+  const auto add_row = [&](Cells cells, const Json& row) {
+    add_numbers(cells, row, {"forwarded", "dropped", "handed_off", "flows_created"});
     for (const char* key : {"flows_v4", "flows_v6", "mappings"}) {
-      cells.push_back(load_text(figures, key));
+      cells.push_back(load_text(row, key));
     }
     rows.push_back(std::move(cells));
   };
@@ -115,14 +115,14 @@ std::string rule_table(const Json& stats) {
 }
 
 std::string box_lines(const Json& stats) {
-  const auto figure = [&](const char* key) { return number_text(stats.at(key)); };
+  const auto stat = [&](const char* key) { return number_text(stats.at(key)); };
   const auto seconds = stats.at("uptime_seconds").get<uint64_t>();
   return fmt::format(
       "Events: {}; lost: {} in the queue, {} by the log, {} by IPFIX\n"
       "Reloads: {} done, {} refused{}\n"
       "Up: {}d {:02}:{:02}:{:02}\n",
-      figure("events"), figure("events_lost_in_queue"), figure("events_lost_by_log"),
-      figure("events_lost_by_ipfix"), figure("reloads"), figure("reloads_refused"),
+      stat("events"), stat("events_lost_in_queue"), stat("events_lost_by_log"),
+      stat("events_lost_by_ipfix"), stat("reloads"), stat("reloads_refused"),
       stats.at("last_reload_refused") == 0 ? "" : "; the rules in force are not the file's",
       seconds / 86400, seconds / 3600 % 24, seconds / 60 % 60, seconds % 60);
 }

@@ -11,8 +11,8 @@ namespace {
 
 constexpr uint64_t kRecordsPerCollection = 4096;  // on each worker
 
-// A packet as its bytes stand at one moment.
-struct Glance {
+// A packet's headers, before or after the pipeline.
+struct Headers {
   std::optional<Protocol> protocol;
   PacketEnds ends;
   uint8_t tcp_flags = 0;
@@ -22,33 +22,33 @@ struct Glance {
 // A hairpin is reported as its sender sent it.
 PortId ingress_of(const Packet& packet) { return packet.hairpin ? kInsidePort : packet.ingress; }
 
-Glance glance_at(const Packet& packet, PortId ingress) {
+Headers headers_of(const Packet& packet, PortId ingress) {
   const Direction direction = direction_from(side_of(ingress));
   View view;
   if (parse(packet.bytes(), packet.wire_length, view) != ParseStatus::ok) return {};
-  Glance glance{.protocol = view.protocol, .tuple = tuple_of(view, direction)};
-  glance.ends = {glance.tuple.inside, glance.tuple.remote};
-  if (direction == Direction::inbound) std::swap(glance.ends.source, glance.ends.destination);
-  if (view.transport == Transport::tcp) glance.tcp_flags = view.tcp().flags;
+  Headers headers{.protocol = view.protocol, .tuple = tuple_of(view, direction)};
+  headers.ends = {headers.tuple.inside, headers.tuple.remote};
+  if (direction == Direction::inbound) std::swap(headers.ends.source, headers.ends.destination);
+  if (view.transport == Transport::tcp) headers.tcp_flags = view.tcp().flags;
   if (View quote;
       view.transport == Transport::icmp_error && parse_quote(view, quote) == ParseStatus::ok) {
-    glance.tuple = tuple_of(quote, reverse(direction));
+    headers.tuple = tuple_of(quote, reverse(direction));
   }
-  return glance;
+  return headers;
 }
 
-// A packet that has turned round at the public address has its source translated already.
-Glance glance_on_arrival(const Packet& packet) {
-  Glance glance = glance_at(packet, ingress_of(packet));
+// A hairpin that was handed off has been translated outbound already, so restore its source.
+Headers headers_on_arrival(const Packet& packet) {
+  Headers headers = headers_of(packet, ingress_of(packet));
   if (packet.hairpin) {
-    glance.ends.source = glance.tuple.inside = {packet.sender, packet.sender_port.value()};
+    headers.ends.source = headers.tuple.inside = {packet.sender, packet.sender_port.value()};
   }
-  return glance;
+  return headers;
 }
 
 }  // namespace
 
-// One Trace's share of one worker. Only that worker touches it while it is attached.
+// What one Trace has recorded on one worker. Only that worker touches it while it is attached.
 struct Tracer::Tap {
   std::optional<FlowFilter> filter;
   Time end;
@@ -89,25 +89,25 @@ class Tracer::Hook final : public BurstHook {
     if (std::ranges::none_of(taps_, [now](const Tap* tap) { return tap->is_open(now); })) {
       return pipeline.process(burst, now);
     }
-    std::ranges::transform(burst, arrivals_.begin(), glance_on_arrival);
+    std::ranges::transform(burst, arrivals_.begin(), headers_on_arrival);
     pipeline.process(burst, now);
     for (size_t i = 0; i < burst.size(); ++i) report(burst[i], arrivals_[i]);
     for (const Packet& packet : pipeline.released())
-      report(packet, glance_at(packet, packet.ingress));
+      report(packet, headers_of(packet, packet.ingress));
   }
 
   void dropped(const Packet& packet) override {
     Packet copy = packet;
     copy.verdict = Verdict::drop;
-    report(copy, glance_at(packet, packet.ingress));
+    report(copy, headers_of(packet, packet.ingress));
   }
 
  private:
-  void report(const Packet& packet, const Glance& before) {
+  void report(const Packet& packet, const Headers& before) {
     if (packet.verdict == Verdict::hand_off) return;  // its owner will report it
     const PortId ingress = ingress_of(packet);
     const bool outbound = side_of(ingress) == Side::inside;
-    const Glance after = packet.verdict == Verdict::forward ? glance_at(packet, ingress) : before;
+    const Headers after = packet.verdict == Verdict::forward ? headers_of(packet, ingress) : before;
     const Tuple& tuple = (outbound ? before : after).tuple;
     const Endpoint& external = (outbound ? after : before).tuple.inside;
 
@@ -138,7 +138,7 @@ class Tracer::Hook final : public BurstHook {
   const Pipeline* pipeline_ = nullptr;
   std::vector<Tap*> taps_;
   Time now_{};
-  std::array<Glance, kMaxPackets> arrivals_;
+  std::array<Headers, kMaxPackets> arrivals_;
 };
 
 Tracer::Tracer(Workers& workers) : workers_(workers) {

@@ -4,7 +4,7 @@
 #include <optional>
 #include <vector>
 
-#include "app/daemon/control/flow_filter.h"
+#include "app/daemon/control/flow_scan.h"
 #include "app/daemon/control/workers.h"
 
 namespace cuckoowall {
@@ -31,7 +31,7 @@ struct TraceRecord {
   std::array<char, kMaxNameLength + 1> rule{};  // that decided it, or that admits its flow
 };
 
-// Lets any number of Traces watch the workers. A worker has its hook only while there is one.
+// Lets any number of Traces watch the workers. While there is none, the workers run without a hook.
 class Tracer {
  public:
   explicit Tracer(Workers& workers);

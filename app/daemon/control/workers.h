@@ -3,15 +3,14 @@
 #include <functional>
 #include <memory>
 
-#include "app/dataplane/hook.h"
-#include "app/dataplane/ports/stats.h"
-#include "app/dataplane/stats.h"
+#include "app/dataplane/ports/port.h"
+#include "app/dataplane/worker.h"
 #include "pipeline/pipeline.h"
 
 namespace cuckoowall {
 
-// The running box as the control code sees it: a Dataplane, or in tests bare pipelines. Any thread
-// may call these. No thread but a worker's own ever touches its tables.
+// The workers as the control code sees them: a Dataplane, or bare pipelines in tests. Any thread
+// may call these. A worker's tables are only ever touched by its own thread, through `call`.
 class Workers {
  public:
   // What a job may use.

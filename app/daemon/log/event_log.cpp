@@ -4,10 +4,8 @@
 #include <functional>
 #include <mutex>
 
-#include "app/daemon/log/event_ring.h"
-#include "app/daemon/log/ipfix.h"
-#include "app/daemon/log/line_log.h"
-#include "app/support/deadline.h"
+#include "app/daemon/log/outputs.h"
+#include "app/support/file.h"
 
 namespace cuckoowall {
 namespace {
@@ -15,10 +13,10 @@ namespace {
 using namespace std::chrono_literals;
 
 // Workers make no system calls, so they cannot wake the writing thread. It looks this often.
-constexpr auto kWriterRest = 10ms;
-constexpr auto kStuckAfter = 5s;        // without progress
-constexpr auto kLastChance = 500ms;     // for a slow reader to take its backlog at the end
-constexpr size_t kEventsAtOnce = 1024;  // from each worker
+constexpr auto kPollInterval = 10ms;
+constexpr auto kStuckAfter = 5s;         // without progress
+constexpr auto kFinalFlushTime = 500ms;  // for a slow reader to take its backlog at the end
+constexpr size_t kEventsAtOnce = 1024;   // from each worker
 
 struct Outputs {
   std::shared_ptr<EventOutput> lines;
@@ -46,12 +44,12 @@ class EventLog::Writer {
 
   void run(const std::stop_token& stop) {
     while (!stop.stop_requested()) {
-      if (write_some() != Progress::more_to_take) std::this_thread::sleep_for(kWriterRest);
+      if (write_some() != Progress::more_to_take) std::this_thread::sleep_for(kPollInterval);
     }
     while (write_some() == Progress::more_to_take) continue;
-    const Deadline deadline = deadline_in(kLastChance);
+    const Deadline deadline = deadline_in(kFinalFlushTime);
     while (write_some() != Progress::done && !has_passed(deadline)) {
-      std::this_thread::sleep_for(kWriterRest);
+      std::this_thread::sleep_for(kPollInterval);
     }
     switch_to({});
   }
@@ -80,7 +78,8 @@ class EventLog::Writer {
   Progress write_some() {
     events_.clear();
     for (EventRing& ring : rings) ring.take(events_, kEventsAtOnce);
-    // Only now, so that an event made after a switch cannot go to the old outputs.
+    // Fetch the outputs after the events, so that an event made after a reload goes to the new
+    // ones.
     const Outputs current = outputs();
     bool is_flushed = true;
     for (EventOutput* output : {current.ipfix.get(), current.lines.get()}) {

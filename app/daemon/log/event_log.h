@@ -1,13 +1,67 @@
 #pragma once
 
+// The event log. Each worker puts its events in a ring of its own, and one thread takes them from
+// there to the outputs, so that no worker ever waits for a disk or a socket.
+
+#include <algorithm>
+#include <atomic>
 #include <future>
 #include <memory>
 #include <thread>
+#include <vector>
 
 #include "config/config.h"
 #include "pipeline/event.h"
 
 namespace cuckoowall {
+
+// Carries one worker's events to the thread that writes them. When it is full it loses the new
+// event, and counts it.
+class EventRing final : public EventSink {
+ public:
+  static constexpr size_t kCapacity = 32 << 10;
+
+  enum class Intake : uint8_t { ignore, queue };
+
+  void record(const Event& event) override {
+    if (intake_.load(std::memory_order_relaxed) == Intake::ignore) return;
+    const uint64_t added = added_.load(std::memory_order_relaxed);
+    if (added - taken_.load(std::memory_order_acquire) == kCapacity) {
+      lost_.store(lost() + 1, std::memory_order_relaxed);
+      return;
+    }
+    slots_[added % kCapacity] = event;
+    added_.store(added + 1, std::memory_order_release);
+  }
+
+  bool is_congested() const override {
+    const uint64_t first = taken();
+    return added() - first > kCapacity / 2 && first != stuck_at_.load(std::memory_order_relaxed);
+  }
+
+  // Appends up to `limit` of the oldest events.
+  void take(std::vector<Event>& events, size_t limit) {
+    const uint64_t first = taken_.load(std::memory_order_relaxed);
+    const uint64_t end = std::min(added_.load(std::memory_order_acquire), first + limit);
+    for (uint64_t i = first; i != end; ++i) events.push_back(slots_[i % kCapacity]);
+    taken_.store(end, std::memory_order_release);
+  }
+
+  // Any thread may call the rest.
+  void set_intake(Intake intake) { intake_ = intake; }
+  void give_up_waiting() { stuck_at_ = taken(); }  // not congested, until more is taken
+  uint64_t added() const { return added_.load(std::memory_order_acquire); }
+  uint64_t taken() const { return taken_.load(std::memory_order_acquire); }
+  uint64_t lost() const { return lost_.load(std::memory_order_relaxed); }
+
+ private:
+  std::vector<Event> slots_{kCapacity};
+  std::atomic<Intake> intake_ = Intake::ignore;
+  std::atomic<uint64_t> stuck_at_ = UINT64_MAX;
+  alignas(64) std::atomic<uint64_t> added_ = 0;  // the worker writes this cache line,
+  std::atomic<uint64_t> lost_ = 0;
+  alignas(64) std::atomic<uint64_t> taken_ = 0;  // and the writing thread this one
+};
 
 struct EventCounts {
   uint64_t total = 0;
@@ -18,8 +72,8 @@ struct EventCounts {
   uint64_t lost() const { return lost_in_queue + lost_by_log + lost_by_ipfix; }
 };
 
-// Takes events from the workers, and writes them on a thread of its own. Nobody waits for that
-// thread without a deadline, since a disk may hang.
+// Writes the workers' events on a thread of its own. Every wait for that thread has a deadline,
+// since a disk may hang.
 class EventLog {
  public:
   // Throws an Error.
@@ -32,8 +86,9 @@ class EventLog {
   // Opens the outputs anew. Throws an Error, and then the old ones stay. One thread at a time.
   void reopen(const LogConfig& config);
 
-  // For those who make events faster than they can be written: waits until that worker's sink is
-  // not congested. If the writing thread is stuck, the sink gives up and loses events instead.
+  // Waits until a worker's ring is no longer congested. Call it between the steps of a job that
+  // makes events faster than they can be written. If the writing thread is stuck, it returns, and
+  // the ring loses events instead.
   void wait_for_room(uint32_t worker);
 
   // Writes what is left, once the workers have stopped.

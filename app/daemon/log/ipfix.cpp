@@ -1,4 +1,4 @@
-#include "app/daemon/log/ipfix.h"
+#include "app/daemon/log/outputs.h"
 
 #include <ctime>
 
@@ -103,7 +103,7 @@ class IpfixExporter final : public EventOutput {
     message_.export_time = Be32::of(std::time(nullptr));
     message_.sequence = Be32::of(sequence_);
     message_.data_set_length = Be16::of(4 + record_bytes);
-    // Not before now, because there may be no route to the collector at boot.
+    // Connect on first use, because there may be no route to the collector at boot.
     is_connected_ = is_connected_ || address_.connect(socket_);
     return is_connected_ && send(socket_.descriptor(), &message_, length, 0) >= 0;
   }

@@ -1,4 +1,4 @@
-#include "app/daemon/log/line_log.h"
+#include "app/daemon/log/outputs.h"
 
 #include <fcntl.h>
 #include <fmt/core.h>
@@ -10,10 +10,9 @@
 #include <climits>
 
 #include "app/daemon/log/json.h"
-#include "app/support/deadline.h"
 #include "app/support/error.h"
+#include "app/support/file.h"
 #include "app/support/socket.h"
-#include "app/support/system.h"
 
 namespace cuckoowall {
 namespace {
@@ -36,13 +35,13 @@ class LineLog : public EventOutput {
 
   bool flush() override {
     // Waiting for a reader that is stuck already would slow the other outputs down.
-    const Deadline deadline = deadline_in(backlog_.size() < kMaxBacklog ? kPatience : kNoTime);
+    const Deadline deadline = deadline_in(backlog_.size() < kMaxBacklog ? kWaitForReader : kNoTime);
     std::string_view rest = backlog_;
     while (!rest.empty()) {
       if (const ssize_t count = send(rest); count > 0) {
         rest.remove_prefix(count);
       } else if (errno != EAGAIN) {
-        complain();
+        warn_once();
         break;
       } else if (has_passed(deadline) || !poll_until(output_, POLLOUT, deadline)) {
         break;
@@ -57,14 +56,14 @@ class LineLog : public EventOutput {
 
  private:
   static constexpr size_t kMaxBacklog = 4 << 20;
-  static constexpr std::chrono::milliseconds kPatience{5};
+  static constexpr std::chrono::milliseconds kWaitForReader{5};
   static constexpr std::chrono::milliseconds kNoTime{0};
 
   // Sends the start of `lines`, and answers as write() does.
   virtual ssize_t send(std::string_view lines) = 0;
 
-  void complain() {
-    if (std::exchange(has_complained_, true)) return;
+  void warn_once() {
+    if (std::exchange(has_warned_, true)) return;
     warn(fmt::format("cannot write to {}: {}; events may be lost", name_, error_text()));
   }
 
@@ -72,7 +71,7 @@ class LineLog : public EventOutput {
   std::string name_;
   LossCounter& lost_;
   std::string backlog_;
-  bool has_complained_ = false;
+  bool has_warned_ = false;
 };
 
 class FileLog final : public LineLog {
@@ -114,7 +113,8 @@ class Syslog final : public LineLog {
 
 std::unique_ptr<EventOutput> open_log_file(const std::filesystem::path& path, LossCounter& lost) {
   create_folder_of(path);
-  // A FIFO that is open for reading too needs no reader yet, and outlasts each one (fifo(7)).
+  // Opening a FIFO for reading as well succeeds without a reader, and lets readers come and go
+  // (fifo(7)).
   std::error_code absent;
   const int access = is_fifo(path, absent) ? O_RDWR : O_WRONLY;
   File file(

@@ -8,7 +8,7 @@
 #include <cstdio>
 
 #include "app/daemon/state/format.h"
-#include "app/support/system.h"
+#include "app/support/file.h"
 
 namespace cuckoowall {
 namespace {

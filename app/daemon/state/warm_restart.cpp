@@ -10,7 +10,7 @@
 #include "app/daemon/state/state_reader.h"
 #include "app/daemon/state/state_writer.h"
 #include "app/support/error.h"
-#include "app/support/system.h"
+#include "app/support/file.h"
 #include "app/support/units.h"
 
 namespace cuckoowall {

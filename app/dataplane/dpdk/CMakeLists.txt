@@ -1,1 +1,1 @@
-cuckoowall_library(eal SOURCES dpdk_log.cpp eal.cpp mempool.cpp USES cli dpdk)
+cuckoowall_library(eal SOURCES eal.cpp mempool.cpp ring.cpp USES cli cuckoopp dpdk ${CMAKE_DL_LIBS})

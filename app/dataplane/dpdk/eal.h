@@ -1,14 +1,47 @@
 #pragma once
 
+// DPDK's environment abstraction layer (EAL): its arguments, its start and its log.
+
+#include <sys/types.h>
+
+#include <cstddef>
 #include <cstdint>
+#include <cstdio>
+#include <deque>
+#include <mutex>
 #include <optional>
 #include <string>
 #include <vector>
 
-#include "app/dataplane/dpdk/dpdk_log.h"
 #include "app/support/command.h"
 
+#ifdef __SANITIZE_THREAD__
+extern "C" void AnnotateBenignRaceSized(const char* file, int line, const volatile void* start,
+                                        size_t size, const char* why);
+#endif
+
 namespace cuckoowall {
+
+// Takes over DPDK's log, and keeps its latest warnings and errors to explain a failure.
+class DpdkLog {
+ public:
+  DpdkLog();
+  ~DpdkLog();
+  DpdkLog(const DpdkLog&) = delete;
+  DpdkLog& operator=(const DpdkLog&) = delete;
+
+  // The lines kept since the last call, each after a newline and indented.
+  std::string take();
+
+ private:
+  static constexpr size_t kMaxMessages = 12;
+
+  static ssize_t receive(void* self, const char* text, size_t size);
+
+  std::mutex mutex_;  // any thread may log
+  std::deque<std::string> messages_;
+  std::FILE* stream_;
+};
 
 // DPDK's environment. A process can start it only once, and it must outlive whatever uses DPDK.
 // It pins the calling thread to the CPUs of the main lcore.
@@ -27,13 +60,42 @@ class Eal {
   // The argument for a single lcore that may run wherever this thread may.
   static std::string one_floating_lcore();
 
-  // An error that says `what`, why (an errno value of either sign, or 0), and what DPDK has
-  // complained of lately.
+  // An Error made of `what`, the text for `error_number` (an errno value of either sign, or 0), and
+  // DPDK's latest warnings.
   Error failure(const std::string& what, int error_number = 0);
 
  private:
   std::vector<std::string> arguments_;  // DPDK keeps pointers into these
   std::optional<DpdkLog> log_;          // none: the log goes to standard error
 };
+
+struct EalNeeds {
+  std::vector<std::string> devices;  // the arguments that open them
+  bool has_pci = false;
+  uint64_t bytes = 0;  // of packet buffers and queues
+  uint64_t free_hugepage_bytes = 0;
+  std::string lcores;  // the argument for the main lcore
+};
+
+// Whether the user's own arguments tell EAL which CPUs to use.
+bool names_lcores(const std::vector<std::string>& user_arguments);
+
+// The arguments that the rule file implies, followed by the user's. An option that the user gives
+// is not added again. Throws an Error if a PCI device would have no huge pages.
+std::vector<std::string> eal_arguments(const EalNeeds& needs,
+                                       const std::vector<std::string>& user_arguments);
+
+// DPDK's rings and mempools order memory in ways that ThreadSanitizer cannot see, so it would
+// report every buffer that changes threads. This hides just such memory from it.
+inline void exempt_from_race_detection([[maybe_unused]] const void* start,
+                                       [[maybe_unused]] size_t size) {
+#ifdef __SANITIZE_THREAD__
+  AnnotateBenignRaceSized(__FILE__, __LINE__, start, size, "ordered by DPDK");
+#endif
+}
+
+// libbpf and libxdp print to standard error. This sends their output to DPDK's log, which is shown
+// only on request or to explain a failure. Call it once EAL has loaded the drivers.
+void divert_xdp_logs();
 
 }  // namespace cuckoowall

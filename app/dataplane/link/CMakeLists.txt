@@ -1,3 +1,3 @@
 cuckoowall_library(link_layer
-  SOURCES announcer.cpp arp.cpp discovery.cpp fragmenter.cpp neighbours.cpp plan.cpp router.cpp
+  SOURCES arp_nd.cpp fragmenter.cpp interface.cpp link_layer.cpp neighbours.cpp
   USES net)

@@ -7,8 +7,8 @@
 namespace cuckoowall {
 namespace {
 
-// Turns the options that belong in the first fragment alone into padding. The parser has checked
-// their lengths.
+// Overwrites with padding the IP options that belong in the first fragment only. The parser has
+// checked their lengths.
 void keep_copied_options(Bytes options) {
   constexpr uint8_t kEnd = 0, kPadding = 1, kCopiedFlag = 0x80;
   while (!options.empty() && options[0] != kEnd) {

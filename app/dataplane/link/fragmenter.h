@@ -2,7 +2,7 @@
 
 #include <vector>
 
-#include "app/dataplane/link/output.h"
+#include "app/dataplane/link/interface.h"
 #include "core/net/parser.h"
 
 namespace cuckoowall {

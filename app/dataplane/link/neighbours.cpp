@@ -2,26 +2,25 @@
 
 #include <algorithm>
 
-#include "app/dataplane/link/arp.h"
-#include "app/dataplane/link/discovery.h"
-#include "app/dataplane/link/ethernet.h"
+#include "app/dataplane/link/arp_nd.h"
+#include "app/dataplane/link/interface.h"
 
 namespace cuckoowall {
 namespace {
 
-// A neighbour that is there answers sooner than this. When a scan has opened every question, older
-// ones make way, which also bounds the rate of broadcasts.
-constexpr std::chrono::milliseconds kFairChance{100};
+// When the probe list is full, as in a scan, a probe this old gives way to a new one. A live
+// neighbour answers sooner. This also limits the rate of broadcasts.
+constexpr std::chrono::milliseconds kShortestProbe{100};
 
 }  // namespace
 
 Neighbours::Neighbours(PortId port, const Interface& interface, LinkOutput& output)
     : port_(port), interface_(&interface), output_(&output) {
-  questions_.reserve(kMaxQuestions);
+  probes_.reserve(kMaxProbes);
   held_.reserve(kMaxHeld);
 }
 
-void Neighbours::move_to(const Interface& interface) {
+void Neighbours::set_interface(const Interface& interface) {
   // Another VLAN is another link, where the same addresses may be other hosts'.
   if (interface.vlan != interface_->vlan) {
     table_v4_.clear();
@@ -36,14 +35,14 @@ void Neighbours::deliver(Packet& packet, const Address& hop) {
     output_->forward(packet);
     return;
   }
-  // Half of the room is kept for the first packet of each question.
-  Question* question = open_question(hop);
-  const size_t limit = question != nullptr && question->held == 0 ? kMaxHeld : kMaxHeld / 2;
-  if (question == nullptr || question->held == kMaxHeldForOne || held_.size() >= limit) {
+  // Half of the queue is reserved for the first packet to each neighbour.
+  Probe* probe = start_probe(hop);
+  const size_t limit = probe != nullptr && probe->held == 0 ? kMaxHeld : kMaxHeld / 2;
+  if (probe == nullptr || probe->held == kMaxHeldForOne || held_.size() >= limit) {
     output_->drop(packet, DropReason::no_neighbour);
     return;
   }
-  ++question->held;
+  ++probe->held;
   held_.push_back({packet, hop});
 }
 
@@ -55,32 +54,32 @@ const Mac* Neighbours::use_stale(Ip address) {
     *entry = {};
     return nullptr;
   }
-  // Its packets take the fast path again until the question is closed, one way or the other.
-  if (open_question(address) != nullptr) {
-    entry->fresh_until = second_ + kAttempts * kAskEvery.count() + 1;
+  // Count the entry as fresh while the probe runs, so that its packets stay on the fast path.
+  if (start_probe(address) != nullptr) {
+    entry->fresh_until = second_ + kAttempts * kRetransmitAfter.count() + 1;
   }
   return &entry->mac;
 }
 
-void Neighbours::ask(const Address& neighbour) { open_question(neighbour); }
+void Neighbours::resolve(const Address& neighbour) { start_probe(neighbour); }
 
-void Neighbours::learn(const Sighting& sighting) {
-  const Mac* mac = visit_address(sighting.address, [&](auto ip) { return record(ip, sighting); });
+void Neighbours::learn(const NeighbourUpdate& update) {
+  const Mac* mac = visit_address(update.address, [&](auto ip) { return record(ip, update); });
   if (mac == nullptr) return;
-  if (Question* question = find_question(sighting.address)) close(*question, mac);
+  if (Probe* probe = find_probe(update.address)) end_probe(*probe, mac);
 }
 
 template <class Ip>
-const Mac* Neighbours::record(Ip address, const Sighting& sighting) {
+const Mac* Neighbours::record(Ip address, const NeighbourUpdate& update) {
   auto* entry = table<Ip>().find(address);
   if (entry == nullptr) {
-    const bool wanted = sighting.kind == Sighting::Kind::direct || find_question(address);
+    const bool wanted = update.kind == NeighbourUpdate::Kind::create || find_probe(address);
     if (!wanted) return nullptr;
     entry = &table<Ip>().insert(address, interface_->routes<Ip>().gateway);
-  } else if (sighting.kind == Sighting::Kind::modest && entry->mac != sighting.mac) {
+  } else if (update.kind == NeighbourUpdate::Kind::no_override && entry->mac != update.mac) {
     return nullptr;
   }
-  entry->mac = sighting.mac;
+  entry->mac = update.mac;
   entry->fresh_until = second_ + kFreshFor.count();
   return &entry->mac;
 }
@@ -88,50 +87,50 @@ const Mac* Neighbours::record(Ip address, const Sighting& sighting) {
 void Neighbours::tick(Time now) {
   now_ = now;
   second_ = std::chrono::floor<std::chrono::seconds>(now.time_since_epoch()).count();
-  for (size_t i = 0; i < questions_.size();) {
-    Question& question = questions_[i];
-    if (now >= question.opened + question.attempts * kAskEvery) {
-      if (question.attempts == kAttempts) {
-        visit_address(question.neighbour, [this]<class Ip>(Ip ip) { table<Ip>().erase(ip); });
-        close(question, nullptr);
+  for (size_t i = 0; i < probes_.size();) {
+    Probe& probe = probes_[i];
+    if (now >= probe.started + probe.attempts * kRetransmitAfter) {
+      if (probe.attempts == kAttempts) {
+        visit_address(probe.neighbour, [this]<class Ip>(Ip ip) { table<Ip>().erase(ip); });
+        end_probe(probe, nullptr);
         continue;
       }
-      put(question);
+      solicit(probe);
     }
     ++i;
   }
 }
 
 void Neighbours::drop_held() {
-  while (!questions_.empty()) close(questions_.back(), nullptr);
+  while (!probes_.empty()) end_probe(probes_.back(), nullptr);
 }
 
-Neighbours::Question* Neighbours::find_question(const Address& neighbour) {
-  const auto found = std::ranges::find(questions_, neighbour, &Question::neighbour);
-  return found == questions_.end() ? nullptr : &*found;
+Neighbours::Probe* Neighbours::find_probe(const Address& neighbour) {
+  const auto found = std::ranges::find(probes_, neighbour, &Probe::neighbour);
+  return found == probes_.end() ? nullptr : &*found;
 }
 
-Neighbours::Question* Neighbours::open_question(const Address& neighbour) {
-  if (Question* question = find_question(neighbour)) return question;
-  if (questions_.size() == kMaxQuestions) {
+Neighbours::Probe* Neighbours::start_probe(const Address& neighbour) {
+  if (Probe* probe = find_probe(neighbour)) return probe;
+  if (probes_.size() == kMaxProbes) {
     const bool is_gateway = visit_address(
         neighbour, [this]<class Ip>(Ip ip) { return ip == interface_->routes<Ip>().gateway; });
-    if (!is_gateway && now_ < questions_.front().opened + kFairChance) return nullptr;
-    close(questions_.front(), nullptr);
+    if (!is_gateway && now_ < probes_.front().started + kShortestProbe) return nullptr;
+    end_probe(probes_.front(), nullptr);
   }
-  questions_.push_back({neighbour, now_});
-  put(questions_.back());
-  return &questions_.back();
+  probes_.push_back({neighbour, now_});
+  solicit(probes_.back());
+  return &probes_.back();
 }
 
-void Neighbours::put(Question& question) {
-  ++question.attempts;
-  visit_address(question.neighbour,
+void Neighbours::solicit(Probe& probe) {
+  ++probe.attempts;
+  visit_address(probe.neighbour,
                 [this](auto ip) { output_->send(port_, solicitation(*interface_, ip).bytes()); });
 }
 
-void Neighbours::close(Question& question, const Mac* answer) {
-  const auto waits = [&](const Held& held) { return held.hop == question.neighbour; };
+void Neighbours::end_probe(Probe& probe, const Mac* answer) {
+  const auto waits = [&](const Held& held) { return held.hop == probe.neighbour; };
   for (Held& held : held_) {
     if (!waits(held)) continue;
     if (answer == nullptr) {
@@ -142,7 +141,7 @@ void Neighbours::close(Question& question, const Mac* answer) {
     }
   }
   std::erase_if(held_, waits);
-  questions_.erase(questions_.begin() + (&question - questions_.data()));
+  probes_.erase(probes_.begin() + (&probe - probes_.data()));
 }
 
 }  // namespace cuckoowall

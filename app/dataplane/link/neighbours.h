@@ -1,35 +1,92 @@
 #pragma once
 
+// The neighbour cache: the ARP table and its IPv6 twin, and address resolution.
+
+#include <algorithm>
+#include <array>
 #include <chrono>
+#include <cstdint>
 #include <vector>
 
-#include "app/dataplane/link/neighbour_table.h"
-#include "app/dataplane/link/output.h"
-#include "app/dataplane/link/plan.h"
+#include "app/dataplane/link/interface.h"
 #include "conntrack/clock.h"
+#include "core/net/address.h"
 
 namespace cuckoowall {
 
-// What one worker knows of the neighbours on one link, the questions that it has open, and the
-// packets that wait for the answers. An entry that is used when no longer fresh goes on being
-// used while the neighbour is asked again, and is removed if there is no answer.
+// Whole seconds of the worker's clock.
+using Second = uint32_t;
+
+// The MAC addresses of one family's neighbours on one link. It is set-associative, so it is
+// bounded and a lookup reads one set. Nothing sweeps it: whoever uses an entry looks at its age.
+template <class Ip>
+class NeighbourTable {
+ public:
+  struct Entry {
+    Ip address{};  // all zeros: the entry is free
+    Second fresh_until = 0;
+    Mac mac{};
+  };
+
+  // Every host of an IPv4 /16 fits.
+  static constexpr size_t kWays = 4;
+  static constexpr size_t kSets = Ip::kFamily == Family::ipv4 ? 16384 : 4096;
+
+  Entry* find(Ip address) {
+    for (Entry& entry : set_of(address).ways) {
+      if (entry.address == address) return &entry;
+    }
+    return nullptr;
+  }
+
+  // Replaces the stalest entry of its set, but never that of `gateway`.
+  Entry& insert(Ip address, Ip gateway) {
+    Entry& entry = *std::ranges::min_element(set_of(address).ways, {}, [&](const Entry& way) {
+      return way.address == gateway && gateway != Ip{} ? ~Second{0} : way.fresh_until;
+    });
+    entry = {.address = address};
+    return entry;
+  }
+
+  void erase(Ip address) {
+    if (Entry* entry = find(address)) *entry = {};
+  }
+
+  void clear() { std::ranges::fill(sets_, Set{}); }
+
+ private:
+  struct alignas(64) Set {
+    std::array<Entry, kWays> ways;
+  };
+
+  Set& set_of(Ipv4 address) { return sets_[address.number() % kSets]; }
+  Set& set_of(const Ipv6& address) {
+    constexpr uint64_t kGoldenRatio = 0x9e3779b97f4a7c15;
+    return sets_[((address.high.value() ^ address.low.value()) * kGoldenRatio >> 48) % kSets];
+  }
+
+  std::vector<Set> sets_ = std::vector<Set>(kSets);
+};
+
+// One worker's neighbours on one link, its open probes, and the packets that wait for them. A stale
+// entry stays in use while the neighbour is probed again, and is removed if there is no answer.
 class Neighbours {
  public:
   // The times are those of RFC 4861 section 10, for ARP too.
   static constexpr std::chrono::seconds kFreshFor{30};
-  static constexpr std::chrono::seconds kAskEvery{1};
+  static constexpr std::chrono::seconds kRetransmitAfter{1};
   static constexpr uint32_t kAttempts = 3;
   static constexpr std::chrono::seconds kUsableFor{600};  // after it was last fresh
 
-  static constexpr size_t kMaxQuestions = 256;
+  static constexpr size_t kMaxProbes = 256;
   static constexpr size_t kMaxHeldForOne = 128;
-  static constexpr size_t kMaxHeld = 2 * kMaxQuestions;
+  static constexpr size_t kMaxHeld = 2 * kMaxProbes;
 
-  // `interface` must outlive it, or last until the next `move_to`.
+  // `interface` must outlive it, or last until the next `set_interface`.
   Neighbours(PortId port, const Interface& interface, LinkOutput& output);
-  void move_to(const Interface& interface);
+  void set_interface(const Interface& interface);
 
-  // The packet path's lookup. Null: use `deliver`.
+  // The fast path's lookup. If it returns null, use `deliver`.
   template <class Ip>
   const Mac* find_fresh(Ip address) {
     const auto* entry = table<Ip>().find(address);
@@ -39,18 +96,20 @@ class Neighbours {
   // Forwards the packet to `hop`, now or when that has answered, or else drops it.
   void deliver(Packet& packet, const Address& hop);
 
-  void ask(const Address& neighbour);
-  void learn(const Sighting& sighting);
+  // Starts a probe for a neighbour that no packet needs yet.
+  void resolve(const Address& neighbour);
+  void learn(const NeighbourUpdate& update);
 
-  // Sets the clock, asks again and gives up.
+  // Sets the clock, repeats unanswered probes, and ends those that have had all their attempts.
   void tick(Time now);
 
   void drop_held();
 
  private:
-  struct Question {
+  // An ARP request or neighbour solicitation that has not been answered yet.
+  struct Probe {
     Address neighbour;
-    Time opened;
+    Time started;
     uint32_t attempts = 0;
     uint32_t held = 0;
   };
@@ -71,12 +130,12 @@ class Neighbours {
   template <class Ip>
   const Mac* use_stale(Ip address);
   template <class Ip>
-  const Mac* record(Ip address, const Sighting& sighting);
+  const Mac* record(Ip address, const NeighbourUpdate& update);
 
-  Question* find_question(const Address& neighbour);
-  Question* open_question(const Address& neighbour);
-  void put(Question& question);
-  void close(Question& question, const Mac* answer);
+  Probe* find_probe(const Address& neighbour);
+  Probe* start_probe(const Address& neighbour);
+  void solicit(Probe& probe);
+  void end_probe(Probe& probe, const Mac* answer);
 
   NeighbourTable<Ipv4> table_v4_;
   NeighbourTable<Ipv6> table_v6_;
@@ -85,7 +144,7 @@ class Neighbours {
   Time now_{};
   const Interface* interface_;
   LinkOutput* output_;
-  std::vector<Question> questions_;  // oldest first; these two never outgrow their first capacity
+  std::vector<Probe> probes_;  // oldest first. Both vectors are reserved in full at the start
   std::vector<Held> held_;
 };
 

@@ -31,34 +31,36 @@ uint16_t descriptors_within(const DescriptorLimits& limits) {
   return std::min((wanted + step - 1) / step, limits.most / step) * step;
 }
 
-// Their queues exist, and frames arrive on them, whether or not they are used.
-bool has_fixed_queues(const Abilities& abilities) {
-  return abilities.driver == "net_af_xdp" || abilities.driver == "net_af_packet" ||
-         abilities.driver == "net_pcap";
+// These drivers have a fixed number of queues, and each must be polled, since frames arrive on all.
+bool has_fixed_queues(const Capabilities& capabilities) {
+  return capabilities.driver == "net_af_xdp" || capabilities.driver == "net_af_packet" ||
+         capabilities.driver == "net_pcap";
 }
 
-std::optional<uint16_t> mtu_within(const Abilities& abilities, const PortNeeds& needs) {
+std::optional<uint16_t> mtu_within(const Capabilities& capabilities, const PortNeeds& needs) {
   // af_packet reports 1,500, but carries whatever the kernel's interface does.
-  if (abilities.driver == "net_af_packet") return std::nullopt;
-  if (needs.mtu > abilities.max_mtu) {
+  if (capabilities.driver == "net_af_packet") return std::nullopt;
+  if (needs.mtu > capabilities.max_mtu) {
     throw Error::failed(fmt::format("[{}] mtu = {}: {} can do at most {}",
                                     name(side_of(needs.device.port)), needs.mtu, needs.device.text,
-                                    abilities.max_mtu));
+                                    capabilities.max_mtu));
   }
-  if (abilities.driver == "net_af_xdp") return std::nullopt;
-  return std::max(needs.mtu, abilities.min_mtu);
+  if (capabilities.driver == "net_af_xdp") return std::nullopt;
+  return std::max(needs.mtu, capabilities.min_mtu);
 }
 
-void plan_rss(const Abilities& abilities, Side side, const Steering& steering, PortPlan& plan) {
-  plan.rss_types = abilities.rss_types & (kPortHashes | kAddressHashes);
+void plan_rss(const Capabilities& capabilities, Side side, const Steering& steering,
+              PortPlan& plan) {
+  plan.rss_types = capabilities.rss_types & (kPortHashes | kAddressHashes);
   // vmxnet3 takes a key of 40 bytes, but reports 0. i40e ignores one shorter than it reports.
-  const size_t key_size = abilities.rss_key_size == 0 ? kShortestRssKey : abilities.rss_key_size;
-  // Without its table, the sparse key would spread the load worse than the driver's own.
+  const size_t key_size =
+      capabilities.rss_key_size == 0 ? kShortestRssKey : capabilities.rss_key_size;
+  // Our RSS key needs our redirection table. Without one, the driver's own key spreads load better.
   if (plan.rss_types == 0 || key_size < kShortestRssKey ||
-      !std::has_single_bit(abilities.rss_table_size)) {
+      !std::has_single_bit(capabilities.rss_table_size)) {
     return;
   }
-  plan.rss = rss_for(steering, side, key_size, abilities.rss_table_size, plan.rx_queues);
+  plan.rss = rss_for(steering, side, key_size, capabilities.rss_table_size, plan.rx_queues);
   const auto hashes = [&](uint64_t types) { return (plan.rss_types & types) == types; };
   const bool needs_ports = side == Side::outside && steering.translates();
   plan.steers = plan.rss->exact && (hashes(kPortHashes) ||
@@ -67,28 +69,29 @@ void plan_rss(const Abilities& abilities, Side side, const Steering& steering, P
 
 }  // namespace
 
-PortPlan plan_port(const Abilities& abilities, const PortNeeds& needs, const Steering& steering) {
-  PortPlan plan{.rx_queues = abilities.max_rx_queues,
-                .tx_queues = abilities.max_tx_queues,
-                .rx_descriptors = descriptors_within(abilities.rx_descriptors),
-                .tx_descriptors = descriptors_within(abilities.tx_descriptors),
-                .mtu = mtu_within(abilities, needs),
-                .takes_any_length = abilities.max_mtu >= UINT16_MAX,
-                .frees_fast = abilities.frees_fast && needs.mempools == 1,
+PortPlan plan_port(const Capabilities& capabilities, const PortNeeds& needs,
+                   const Steering& steering) {
+  PortPlan plan{.rx_queues = capabilities.max_rx_queues,
+                .tx_queues = capabilities.max_tx_queues,
+                .rx_descriptors = descriptors_within(capabilities.rx_descriptors),
+                .tx_descriptors = descriptors_within(capabilities.tx_descriptors),
+                .mtu = mtu_within(capabilities, needs),
+                .takes_any_length = capabilities.max_mtu >= UINT16_MAX,
+                .fast_free = capabilities.fast_free && needs.mempools == 1,
                 .steers = steering.workers() == 1};
-  if (!has_fixed_queues(abilities)) {
+  if (!has_fixed_queues(capabilities)) {
     // tap and virtio have queues only in pairs.
     plan.rx_queues = plan.tx_queues =
         std::min<uint32_t>({steering.workers(), plan.rx_queues, plan.tx_queues,
-                            abilities.driver == "net_tap" ? kMaxTapQueues : UINT16_MAX});
+                            capabilities.driver == "net_tap" ? kMaxTapQueues : UINT16_MAX});
   }
   if (plan.rx_queues == 0 || plan.tx_queues == 0) {
     throw Error::failed(fmt::format("[{}] device = {}: it cannot both receive and transmit",
                                     name(side_of(needs.device.port)), needs.device.text));
   }
   if (plan.rx_queues > 1 && steering.workers() > 1)
-    plan_rss(abilities, side_of(needs.device.port), steering, plan);
-  plan.buffers = abilities.driver == "net_af_xdp"
+    plan_rss(capabilities, side_of(needs.device.port), steering, plan);
+  plan.buffers = capabilities.driver == "net_af_xdp"
                      ? plan.rx_queues * kXdpBuffersForQueue
                      : plan.rx_queues * plan.rx_descriptors + plan.tx_queues * plan.tx_descriptors;
   return plan;

@@ -16,7 +16,7 @@ struct DescriptorLimits {
 };
 
 // What a device reports of itself.
-struct Abilities {
+struct Capabilities {
   std::string driver;
   uint16_t max_rx_queues = 1;
   uint16_t max_tx_queues = 1;
@@ -27,7 +27,7 @@ struct Abilities {
   uint64_t rss_types = 0;  // RTE_ETH_RSS_*
   uint8_t rss_key_size = 0;
   uint16_t rss_table_size = 0;
-  bool frees_fast = false;  // RTE_ETH_TX_OFFLOAD_MBUF_FAST_FREE
+  bool fast_free = false;  // RTE_ETH_TX_OFFLOAD_MBUF_FAST_FREE
 };
 
 struct PortNeeds {
@@ -42,16 +42,17 @@ struct PortPlan {
   uint16_t rx_descriptors = 0;
   uint16_t tx_descriptors = 0;
   std::optional<uint16_t> mtu;    // none: the driver has no say in it
-  bool takes_any_length = false;  // it is no real link, but a file or a ring
-  bool frees_fast = false;
+  bool takes_any_length = false;  // a file or a ring, which has no MTU
+  bool fast_free = false;
   uint64_t rss_types = 0;  // 0: no RSS
   std::optional<Rss> rss;  // none: the driver's own key and table
   bool steers = false;     // ordinary TCP and UDP will need no hand-off
   uint32_t buffers = 0;    // the most that the driver holds at once
 };
 
-// Asks of a device no more than it offers. Throws an Error if it cannot carry the MTU, or
-// lacks RX or TX queues.
-PortPlan plan_port(const Abilities& abilities, const PortNeeds& needs, const Steering& steering);
+// Chooses queues, descriptors, MTU and RSS within the device's capabilities. Throws an Error if it
+// cannot carry the MTU, or lacks RX or TX queues.
+PortPlan plan_port(const Capabilities& capabilities, const PortNeeds& needs,
+                   const Steering& steering);
 
 }  // namespace cuckoowall

@@ -6,7 +6,7 @@
 #include <string>
 #include <vector>
 
-#include "app/dataplane/wire.h"
+#include "app/dataplane/ports/wire.h"
 #include "app/tools/bench/test_packet.h"
 
 struct rte_mempool;

@@ -6,8 +6,8 @@
 #include <string>
 #include <thread>
 
-#include "app/support/deadline.h"
 #include "app/support/error.h"
+#include "app/support/file.h"
 
 namespace cuckoowall {
 

@@ -1,4 +1,4 @@
-#include "app/dataplane/eal_arguments.h"
+#include "app/dataplane/dpdk/eal.h"
 
 #include <gmock/gmock.h>
 

@@ -1,4 +1,4 @@
-#include "app/dataplane/link/arp.h"
+#include "app/dataplane/link/arp_nd.h"
 #include "tests/app/dataplane/worker_fixture.h"
 
 namespace cuckoowall::test {
@@ -11,7 +11,7 @@ using testing::SizeIs;
 
 const Frame kOfFirst = udp("10.0.0.2:5000", "198.51.100.7:53");
 const Frame kOfSecond = udp("10.0.0.3:5000", "198.51.100.7:53");
-const Sighting kGateway{Ipv4::of(0xcb0071fe), kSenderMac, kOutsidePort};
+const NeighbourUpdate kGateway{Ipv4::of(0xcb0071fe), kSenderMac, kOutsidePort};
 
 TEST_F(WorkerTest, ABridgeSendsFramesOnAsTheyAre) {
   build(kBridge);

@@ -58,9 +58,9 @@ TEST_F(WorkerThreadTest, ACpuThatIsNotThereIsAnError) {
 }
 
 TEST(Backoff, SpinsThroughShortGapsAndNeverSleepsLong) {
-  EXPECT_EQ(nap_after(50us), 0ns);
-  EXPECT_EQ(nap_after(800us), 100us);
-  EXPECT_EQ(nap_after(1h), 1ms);
+  EXPECT_EQ(sleep_after(50us), 0ns);
+  EXPECT_EQ(sleep_after(800us), 100us);
+  EXPECT_EQ(sleep_after(1h), 1ms);
 }
 
 }  // namespace

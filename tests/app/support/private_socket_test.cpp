@@ -1,8 +1,7 @@
-#include "app/support/private_socket.h"
+#include "app/support/socket.h"
 
 #include <sys/stat.h>
 
-#include "app/support/socket.h"
 #include "tests/app/daemon/expectations.h"
 #include "tests/support/temporary_folder.h"
 

@@ -1,8 +1,7 @@
-#include "app/support/server.h"
+#include "app/support/connection.h"
 
 #include <deque>
 
-#include "app/support/private_socket.h"
 #include "app/support/socket.h"
 #include "tests/app/daemon/expectations.h"
 #include "tests/support/temporary_folder.h"
@@ -35,7 +34,7 @@ class ServerTest : public ::testing::Test {
   }
 
   static void expect_hang_up(const Connection& client) {
-    EXPECT_THROW(client.stay_until(patience()), Disconnected);
+    EXPECT_THROW(client.wait_while_open(patience()), Disconnected);
   }
 
   TemporaryFolder folder_;

@@ -5,7 +5,7 @@
 #include <vector>
 
 #include "app/dataplane/link/fragmenter.h"
-#include "app/dataplane/link/router.h"
+#include "app/dataplane/link/link_layer.h"
 #include "config/load.h"
 
 namespace cuckoowall {
@@ -25,7 +25,7 @@ class Checker final : public LinkOutput {
   }
   void forward(Packet&) override {}
   void drop(Packet&, DropReason) override {}
-  void share(const Sighting&) override {}
+  void share(const NeighbourUpdate&) override {}
 };
 
 constexpr Mac kOwnMac{2, 0, 0, 0, 0, 2};
@@ -37,7 +37,7 @@ void feed(ConstBytes frame, PortId port) {
   static const LinkPlan plan(*parse_config(kRules, "fuzz.ini", Purpose::check).config,
                              {{Attachment{kOwnMac}, Attachment{kOwnMac}}});
   static Checker checker;
-  static Router router(plan, checker);
+  static LinkLayer router(plan, checker);
   static Fragmenter fragmenter;
 
   // The filter may read a whole Ethernet header, as every packet buffer has room for one.
@@ -45,7 +45,7 @@ void feed(ConstBytes frame, PortId port) {
   std::ranges::copy(frame, buffer.begin() + sizeof(VlanTag));
   const auto length = static_cast<uint32_t>(frame.size());
   Packet packet{buffer.data() + sizeof(VlanTag), nullptr, length, length, port};
-  if (!router.admits(packet)) return;
+  if (!router.accepts(packet)) return;
 
   View view;
   if (parse(packet.bytes(), length, view) == ParseStatus::ok) {
@@ -53,7 +53,7 @@ void feed(ConstBytes frame, PortId port) {
     if (view.ip_length() > kLeastMtu) fragmenter.send(packet, view, kLeastMtu, checker);
     set_checksums(view);  // or few inputs would get further
   }
-  router.consume(packet);
+  router.receive_local(packet);
 }
 
 }  // namespace

@@ -5,11 +5,10 @@
 #include <nlohmann/json.hpp>
 #include <set>
 
-#include "app/daemon/control/client.h"
+#include "app/daemon/control/protocol.h"
 #include "app/daemon/control/rows.h"
 #include "app/daemon/control/tables.h"
-#include "app/support/private_socket.h"
-#include "app/support/server.h"
+#include "app/support/connection.h"
 #include "app/support/socket.h"
 #include "tests/app/daemon/bare_box.h"
 #include "tests/support/temporary_folder.h"

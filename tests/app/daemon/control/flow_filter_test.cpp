@@ -1,4 +1,4 @@
-#include "app/daemon/control/flow_filter.h"
+#include "app/daemon/control/flow_scan.h"
 
 #include "tests/app/daemon/expectations.h"
 #include "tests/support/frame.h"

@@ -1,4 +1,4 @@
-#include "app/daemon/control/reload_memory.h"
+#include "app/daemon/control/reloader.h"
 
 #include "config/load.h"
 #include "tests/app/daemon/expectations.h"

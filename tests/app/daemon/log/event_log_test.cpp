@@ -5,10 +5,8 @@
 #include <poll.h>
 #include <sys/stat.h>
 
-#include "app/daemon/log/event_ring.h"
-#include "app/daemon/log/ipfix.h"
 #include "app/daemon/log/json.h"
-#include "app/daemon/log/line_log.h"
+#include "app/daemon/log/outputs.h"
 #include "app/support/socket.h"
 #include "tests/app/daemon/expectations.h"
 #include "tests/support/temporary_folder.h"

@@ -1,3 +1,3 @@
 cuckoowall_test(link_test
-  SOURCES discovery_test.cpp fragmenter_test.cpp neighbours_test.cpp router_test.cpp
+  SOURCES fragmenter_test.cpp link_layer_test.cpp nd_test.cpp neighbours_test.cpp
   USES config link_layer test_support)

@@ -8,8 +8,8 @@
 #include <utility>
 #include <vector>
 
-#include "app/dataplane/link/arp.h"
-#include "app/dataplane/link/router.h"
+#include "app/dataplane/link/arp_nd.h"
+#include "app/dataplane/link/link_layer.h"
 #include "config/load.h"
 #include "tests/support/frame.h"
 
@@ -57,11 +57,11 @@ class LinkTest : public testing::Test, protected LinkOutput {
 
   void configure(const std::string& outside) {
     plan_ = std::make_unique<LinkPlan>(plan_with(outside));
-    router_ = std::make_unique<Router>(*plan_, static_cast<LinkOutput&>(*this));
-    router_->tick(now_);
+    link_ = std::make_unique<LinkLayer>(*plan_, static_cast<LinkOutput&>(*this));
+    link_->tick(now_);
   }
 
-  void wait(std::chrono::milliseconds pause) { router_->tick(now_ += pause); }
+  void wait(std::chrono::milliseconds pause) { link_->tick(now_ += pause); }
 
   // The frame in a buffer that has headroom, and lasts.
   Packet packet_of(const Frame& frame, PortId port) {
@@ -71,16 +71,16 @@ class LinkTest : public testing::Test, protected LinkOutput {
             frame.wire_length(), port};
   }
 
-  DropReason consume(PortId port, const Frame& frame) {
+  DropReason receive_local(PortId port, const Frame& frame) {
     Packet packet = packet_of(frame, port);
-    return router_->consume(packet);
+    return link_->receive_local(packet);
   }
 
   // As a worker does after the verdict `forward`.
   void route(PortId egress, const Frame& frame) {
     Packet packet = packet_of(frame, egress == kInsidePort ? kOutsidePort : kInsidePort);
     packet.egress = egress;
-    router_->try_route(packet) ? forward(packet) : router_->route(packet);
+    link_->try_address(packet) ? forward(packet) : link_->route(packet);
   }
 
   std::vector<Frame> take_sent() { return std::exchange(sent_, {}); }
@@ -93,16 +93,16 @@ class LinkTest : public testing::Test, protected LinkOutput {
     forwarded_.emplace_back(std::vector(packet.data, packet.data + packet.length));
   }
   void drop(Packet&, DropReason reason) override { dropped_.push_back(reason); }
-  void share(const Sighting& sighting) override { shared_.push_back(sighting); }
+  void share(const NeighbourUpdate& update) override { shared_.push_back(update); }
 
   Time now_{std::chrono::seconds(1'700'000'000)};
   std::unique_ptr<LinkPlan> plan_;
-  std::unique_ptr<Router> router_;
+  std::unique_ptr<LinkLayer> link_;
   std::deque<std::vector<uint8_t>> buffers_;
   std::vector<Frame> sent_;
   std::vector<Frame> forwarded_;
   std::vector<DropReason> dropped_;
-  std::vector<Sighting> shared_;
+  std::vector<NeighbourUpdate> shared_;
 };
 
 }  // namespace cuckoowall::test

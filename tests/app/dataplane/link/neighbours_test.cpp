@@ -15,7 +15,7 @@ class NeighboursTest : public LinkTest {
     route(kInsidePort, udp("198.51.100.7:53", host + ":5000").id(id));
   }
   void answer(const std::string& host, const Mac& mac = kPeerMac) {
-    consume(kInsidePort, arp_reply(host, "10.0.0.1", mac));
+    receive_local(kInsidePort, arp_reply(host, "10.0.0.1", mac));
   }
   void meet(const std::string& host) {
     send_to(host);
@@ -60,9 +60,9 @@ TEST_F(NeighboursTest, AsksForTheGatewayBeforeItIsNeeded) {
 
 TEST_F(NeighboursTest, AsksAfreshOnAnotherVlan) {
   configure("gateway = 203.0.113.254\n");
-  consume(kOutsidePort, arp_reply("203.0.113.254", "203.0.113.2", kPeerMac));
+  receive_local(kOutsidePort, arp_reply("203.0.113.254", "203.0.113.2", kPeerMac));
   const LinkPlan next = plan_with("gateway = 203.0.113.254\nvlan = 7\n");
-  router_->move_to(next);
+  link_->set_plan(next);
   wait(1ms);
   EXPECT_THAT(sent_, SizeIs(2));
   route(kOutsidePort, udp("10.0.0.2:1", "198.51.100.7:1"));
@@ -103,8 +103,8 @@ TEST_F(NeighboursTest, DoesNotTrustAnEntryAfterALongSilence) {
 
 TEST_F(NeighboursTest, AnAnnouncementCorrectsAnEntryButMakesNone) {
   meet("10.0.0.2");
-  consume(kInsidePort, arp_request("10.0.0.2", "10.0.0.2"));
-  consume(kInsidePort, arp_request("10.0.0.3", "10.0.0.3"));
+  receive_local(kInsidePort, arp_request("10.0.0.2", "10.0.0.2"));
+  receive_local(kInsidePort, arp_request("10.0.0.3", "10.0.0.3"));
   send_to("10.0.0.2");
   send_to("10.0.0.3");
   ASSERT_THAT(forwarded_, SizeIs(1));
@@ -113,7 +113,7 @@ TEST_F(NeighboursTest, AnAnnouncementCorrectsAnEntryButMakesNone) {
 
 TEST_F(NeighboursTest, BelievesNothingFromTheOtherLink) {
   send_to("10.0.0.2");
-  consume(kOutsidePort, arp_reply("10.0.0.2", "203.0.113.2", kPeerMac));
+  receive_local(kOutsidePort, arp_reply("10.0.0.2", "203.0.113.2", kPeerMac));
   EXPECT_THAT(forwarded_, IsEmpty());
   EXPECT_THAT(shared_, IsEmpty());
 }
@@ -129,7 +129,7 @@ TEST_F(NeighboursTest, AScanIsBoundedAndShutsNobodyOut) {
   meet("10.0.0.2");
   constexpr size_t kScanned = 3000;
   for (uint32_t n = 0; n < kScanned; ++n) send_to(nth_host(n / 3));
-  EXPECT_THAT(sent_, SizeIs(Neighbours::kMaxQuestions));
+  EXPECT_THAT(sent_, SizeIs(Neighbours::kMaxProbes));
   EXPECT_LE(kScanned - dropped_.size(), Neighbours::kMaxHeld);
 
   wait(100ms);
@@ -137,7 +137,7 @@ TEST_F(NeighboursTest, AScanIsBoundedAndShutsNobodyOut) {
   send_to("10.0.0.3");
   answer("10.0.0.3");
   EXPECT_THAT(forwarded_, SizeIs(2));
-  router_->drop_held();
+  link_->drop_held();
   EXPECT_THAT(dropped_, testing::AllOf(SizeIs(kScanned), Each(DropReason::no_neighbour)));
 }
 
@@ -152,11 +152,11 @@ TEST_F(NeighboursTest, HoldsEveryHostOfASlash16) {
 
 TEST_F(NeighboursTest, AFloodOfMadeUpNeighboursDoesNotPushOutTheGateway) {
   configure("gateway = fe80::1\n");
-  router_->learn({address("fe80::1"), kPeerMac, kOutsidePort});
+  link_->learn({address("fe80::1"), kPeerMac, kOutsidePort});
   wait(1s);
   const Uint128 subnet = address("2001:db8::100").number();
   for (uint32_t n = 0; n < 100'000; ++n)
-    router_->learn({Ipv6::of(subnet + n), kSenderMac, kOutsidePort});
+    link_->learn({Ipv6::of(subnet + n), kSenderMac, kOutsidePort});
   route(kOutsidePort, udp("[fd00::2]:1", "[2001:db8:3::7]:1"));
   EXPECT_THAT(forwarded_, SizeIs(1));
 }

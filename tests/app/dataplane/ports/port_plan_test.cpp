@@ -15,7 +15,7 @@ constexpr uint64_t kIpHashes = RTE_ETH_RSS_IPV4 | RTE_ETH_RSS_IPV6;
 constexpr uint64_t kAllHashes = kTcpHashes | kUdpHashes | kIpHashes;
 
 // Key and table sizes are those of the drivers in DPDK 22.11. The other limits are typical.
-Abilities nic(const char* driver, uint8_t key_size, uint16_t table_size, uint64_t types) {
+Capabilities nic(const char* driver, uint8_t key_size, uint16_t table_size, uint64_t types) {
   return {.driver = driver,
           .max_rx_queues = 16,
           .max_tx_queues = 16,
@@ -25,10 +25,10 @@ Abilities nic(const char* driver, uint8_t key_size, uint16_t table_size, uint64_
           .rss_types = types,
           .rss_key_size = key_size,
           .rss_table_size = table_size,
-          .frees_fast = true};
+          .fast_free = true};
 }
 
-const Abilities kIxgbe = nic("net_ixgbe", 40, 128, kAllHashes | RTE_ETH_RSS_IPV6_EX);
+const Capabilities kIxgbe = nic("net_ixgbe", 40, 128, kAllHashes | RTE_ETH_RSS_IPV6_EX);
 
 Steering nat_on(uint32_t workers) { return {workers, PortRange{1024, 65535}}; }
 
@@ -37,7 +37,7 @@ PortNeeds outside_port(uint32_t mtu = 1500) {
 }
 
 TEST(PortPlan, EachCommonNicSteersInboundPacketsByPort) {
-  for (const Abilities& abilities : {
+  for (const Capabilities& capabilities : {
            kIxgbe,
            nic("net_ixgbe", 40, 512, kAllHashes),  // X550
            nic("net_ixgbe_vf", 40, 64, kAllHashes),
@@ -48,16 +48,16 @@ TEST(PortPlan, EachCommonNicSteersInboundPacketsByPort) {
            nic("net_virtio", 40, 128, kAllHashes),
            nic("net_vmxnet3", 0, 128, kAllHashes),
        }) {
-    SCOPED_TRACE(abilities.driver);
+    SCOPED_TRACE(capabilities.driver);
     const Steering steering = nat_on(4);
-    const PortPlan plan = plan_port(abilities, outside_port(), steering);
+    const PortPlan plan = plan_port(capabilities, outside_port(), steering);
     ASSERT_TRUE(plan.rss);
     EXPECT_TRUE(plan.steers);
     EXPECT_EQ(plan.rx_queues, 4);
     EXPECT_EQ(plan.tx_queues, 4);
-    EXPECT_EQ(plan.rss_types & ~abilities.rss_types, 0U);
-    EXPECT_EQ(plan.rss->key.size(), std::max<size_t>(abilities.rss_key_size, 40));
-    EXPECT_EQ(plan.rss->table.size(), abilities.rss_table_size);
+    EXPECT_EQ(plan.rss_types & ~capabilities.rss_types, 0U);
+    EXPECT_EQ(plan.rss->key.size(), std::max<size_t>(capabilities.rss_key_size, 40));
+    EXPECT_EQ(plan.rss->table.size(), capabilities.rss_table_size);
     for (uint32_t port = 1024; port <= 65535; port += 499) {
       const Endpoint external{Ipv4::of(0xcb007108), static_cast<uint16_t>(port)};
       EXPECT_EQ(queue_for(*plan.rss, {Ipv4::of(port * port), 443}, external),
@@ -86,7 +86,7 @@ TEST(PortPlan, VirtioWithoutRssStillHasAQueueForEachWorker) {
 }
 
 TEST(PortPlan, ANicThatDoesNotHashUdpPortsSteersOnlyWhereAddressesDecide) {
-  const Abilities vmxnet3 = nic("net_vmxnet3", 0, 128, kTcpHashes | kIpHashes);
+  const Capabilities vmxnet3 = nic("net_vmxnet3", 0, 128, kTcpHashes | kIpHashes);
   EXPECT_FALSE(plan_port(vmxnet3, outside_port(), nat_on(2)).steers);
   EXPECT_TRUE(plan_port(vmxnet3, outside_port(), Steering(2, std::nullopt)).steers);
   EXPECT_TRUE(plan_port(vmxnet3, {Device::parse("3b:00.0", kInsidePort)}, nat_on(2)).steers);
@@ -99,7 +99,7 @@ TEST(PortPlan, OneWorkerNeedsNoRss) {
 }
 
 TEST(PortPlan, TakesTheQueuesThatThereAreInPairs) {
-  Abilities small = kIxgbe;
+  Capabilities small = kIxgbe;
   small.max_tx_queues = 2;
   const PortPlan plan = plan_port(small, outside_port(), nat_on(5));
   EXPECT_EQ(plan.rx_queues, 2);
@@ -108,12 +108,12 @@ TEST(PortPlan, TakesTheQueuesThatThereAreInPairs) {
 }
 
 TEST(PortPlan, ReadsEveryQueueThatTheKernelFills) {
-  const Abilities xdp{.driver = "net_af_xdp", .max_rx_queues = 8, .max_tx_queues = 8};
+  const Capabilities xdp{.driver = "net_af_xdp", .max_rx_queues = 8, .max_tx_queues = 8};
   EXPECT_EQ(plan_port(xdp, outside_port(), nat_on(2)).rx_queues, 8);
 }
 
 TEST(PortPlan, KeepsDescriptorsWithinTheLimits) {
-  Abilities odd = kIxgbe;
+  Capabilities odd = kIxgbe;
   odd.rx_descriptors = {64, 500, 32};
   odd.tx_descriptors = {2000, 8192, 64};
   const PortPlan plan = plan_port(odd, outside_port(), nat_on(2));
@@ -124,10 +124,10 @@ TEST(PortPlan, KeepsDescriptorsWithinTheLimits) {
 
 TEST(PortPlan, FreesFastOnlyWhereOfferedAndWithOneMempool) {
   PortNeeds needs = outside_port();
-  EXPECT_TRUE(plan_port(kIxgbe, needs, nat_on(2)).frees_fast);
-  EXPECT_FALSE(plan_port({.driver = "net_tap"}, needs, nat_on(2)).frees_fast);
+  EXPECT_TRUE(plan_port(kIxgbe, needs, nat_on(2)).fast_free);
+  EXPECT_FALSE(plan_port({.driver = "net_tap"}, needs, nat_on(2)).fast_free);
   needs.mempools = 2;
-  EXPECT_FALSE(plan_port(kIxgbe, needs, nat_on(2)).frees_fast);
+  EXPECT_FALSE(plan_port(kIxgbe, needs, nat_on(2)).fast_free);
 }
 
 TEST(PortPlan, TakesJumboFramesOrSaysHowFarTheDeviceGoes) {

@@ -1,4 +1,4 @@
-#include "app/dataplane/ports/preflight.h"
+#include "app/dataplane/ports/device.h"
 
 #include <gmock/gmock.h>
 #include <unistd.h>

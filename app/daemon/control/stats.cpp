@@ -1,0 +1,166 @@
+#include "app/daemon/control/stats.h"
+
+#include <map>
+
+namespace cuckoowall {
+namespace {
+
+constexpr StatKind kCounter = StatKind::counter;
+constexpr StatKind kGauge = StatKind::gauge;
+
+#define CUCKOOWALL_VALUE(expression) [](const auto& of) -> uint64_t { return of.expression; }
+
+constexpr Stat<BoxSnapshot> kBoxStats[] = {
+    {"events", kCounter, CUCKOOWALL_VALUE(events.total),
+     "Events for the log or IPFIX. High: many short mappings, or a busy rule with log."},
+    {"events_lost_in_queue", kCounter, CUCKOOWALL_VALUE(events.lost_in_queue),
+     "Events that reached neither the log nor IPFIX. Above 0: they came faster than one thread "
+     "writes them, or the disk hangs."},
+    {"events_lost_by_log", kCounter, CUCKOOWALL_VALUE(events.lost_by_log),
+     "Events missing from the log. Above 0: the disk is full, or the reader is stuck."},
+    {"events_lost_by_ipfix", kCounter, CUCKOOWALL_VALUE(events.lost_by_ipfix),
+     "Events known not to have reached the collector. Above 0: it is down or unreachable."},
+    {"reloads", kCounter, CUCKOOWALL_VALUE(reloads.done),
+     "Reloads done. High: something reloads in a loop, and each one rechecks every flow."},
+    {"reloads_refused", kCounter, CUCKOOWALL_VALUE(reloads.refused),
+     "Reloads refused. High: something keeps writing a rule file with errors."},
+    {"last_reload_refused", kGauge, CUCKOOWALL_VALUE(reloads.last_was_refused),
+     "1 if the last reload was refused: the rules in force are not those in the file."},
+};
+
+constexpr Stat<PortStats> kPortStats[] = {
+    {"link_up", kGauge, CUCKOOWALL_VALUE(link_up), "1 while the link is up. At 0 nothing passes."},
+    {"link_losses", kCounter, CUCKOOWALL_VALUE(link_losses),
+     "Times that the link went down. High: a bad cable, module or switch port."},
+    {"rx_packets", kCounter, CUCKOOWALL_VALUE(rx_packets),
+     "Frames received. High against the bytes: small packets, as in a flood."},
+    {"rx_bytes", kCounter, CUCKOOWALL_VALUE(rx_bytes),
+     "Bytes received. Near the link's rate: the link is the limit."},
+    {"rx_missed", kCounter, CUCKOOWALL_VALUE(rx_missed),
+     "Frames lost to a full receive queue. Above 0: a worker is overloaded or shares its CPU."},
+    {"rx_errors", kCounter, CUCKOOWALL_VALUE(rx_errors),
+     "Frames that the device rejected. High: a bad cable, or frames above the MTU."},
+    {"rx_no_buffer", kCounter, CUCKOOWALL_VALUE(rx_no_buffer),
+     "Times that the driver found no free buffer. Above 0: buffers are stuck in queues."},
+    {"tx_packets", kCounter, CUCKOOWALL_VALUE(tx_packets),
+     "Frames sent. High against the other port's frames received: hairpins, or the box's replies."},
+    {"tx_bytes", kCounter, CUCKOOWALL_VALUE(tx_bytes),
+     "Bytes sent. Near the link's rate: the link is the limit."},
+    {"tx_errors", kCounter, CUCKOOWALL_VALUE(tx_errors),
+     "Frames that the device failed to send. High: the link is down, or they exceed its MTU."},
+};
+
+constexpr Stat<WorkerSnapshot> kWorkerStats[] = {
+    {"forwarded", kCounter, CUCKOOWALL_VALUE(counters[Verdict::forward]),
+     "Packets forwarded. High on one worker alone: a few inside hosts make most of the traffic."},
+    {"dropped", kCounter, CUCKOOWALL_VALUE(counters[Verdict::drop]),
+     "Packets dropped. High: a scan, a flood or a limit; the drop reasons say which."},
+    {"local", kCounter, CUCKOOWALL_VALUE(counters[Verdict::local]),
+     "ARP, neighbour discovery and pings for the box. High: a scan or a storm on the link."},
+    {"handed_off", kCounter, CUCKOOWALL_VALUE(stats.handed_off),
+     "Packets passed to the worker that owns them. High: the device does not steer by RSS."},
+    {"flows_created", kCounter, CUCKOOWALL_VALUE(counters.flows_created),
+     "Flows opened. High: many short connections, a scan or a SYN flood."},
+    {"flows_evicted", kCounter, CUCKOOWALL_VALUE(counters.flows_evicted),
+     "Unanswered flows ended to make room. Above 0: the table is full."},
+    {"flows_revoked", kCounter, CUCKOOWALL_VALUE(counters.flows_revoked),
+     "Flows ended by reload or kill. High: new rules or a new pool cut off running traffic."},
+    {"mappings_created", kCounter, CUCKOOWALL_VALUE(counters.mappings_created),
+     "Public ports given out. High: hosts open many sockets, and the log grows as fast."},
+    {"replies_sent", kCounter, CUCKOOWALL_VALUE(counters.replies_sent),
+     "Resets and ICMP errors made. High: much traffic is rejected, too big or out of TTL."},
+    {"replies_limited", kCounter, CUCKOOWALL_VALUE(counters.replies_limited),
+     "Resets and ICMP errors held back by the rate limit. High: a flood provokes them."},
+    {"replies_unsent", kCounter, CUCKOOWALL_VALUE(stats.unsent),
+     "The box's own frames that found no buffer or no room to be sent. High: a port is full."},
+    {"flows_v4", kGauge, CUCKOOWALL_VALUE(usage.flows_v4),
+     "IPv4 flows held. Near max_flows_v4: new flows will soon be dropped."},
+    {"max_flows_v4", kGauge, CUCKOOWALL_VALUE(usage.max_flows_v4),
+     "This worker's share of max_flows. Higher takes more memory."},
+    {"flows_v6", kGauge, CUCKOOWALL_VALUE(usage.flows_v6),
+     "IPv6 flows held. Near max_flows_v6: new flows will soon be dropped."},
+    {"max_flows_v6", kGauge, CUCKOOWALL_VALUE(usage.max_flows_v6),
+     "This worker's share of max_flows_v6. Higher takes more memory."},
+    {"hosts", kGauge, CUCKOOWALL_VALUE(usage.hosts),
+     "Inside hosts tracked. Higher than the hosts that exist: one forges its source address."},
+    {"mappings", kGauge, CUCKOOWALL_VALUE(usage.mappings),
+     "Public ports in use. Near a third of max_mappings: one protocol may run out of ports."},
+    {"max_mappings", kGauge, CUCKOOWALL_VALUE(usage.max_mappings),
+     "This worker's public ports, over the pool and TCP, UDP and ICMP. Higher with a wider pool."},
+    {"held_fragments", kGauge, CUCKOOWALL_VALUE(usage.held_fragments),
+     "Fragments waiting for their first. High: first fragments are lost, or a fragment flood."},
+};
+
+#undef CUCKOOWALL_VALUE
+
+}  // namespace
+
+std::span<const Stat<BoxSnapshot>> box_stat_list() { return kBoxStats; }
+std::span<const Stat<PortStats>> port_stat_list() { return kPortStats; }
+std::span<const Stat<WorkerSnapshot>> worker_stat_list() { return kWorkerStats; }
+
+namespace {
+
+// Sums by name: a forward has an id for each protocol, and a reload may come between two jobs.
+class RuleTotals {
+ public:
+  explicit RuleTotals(const Policy& current) {
+    for (RuleId id = 0; id < current.rule_count(); ++id) {
+      if (!positions_.try_emplace(key_of(current, id), rules_.size()).second) continue;
+      rules_.push_back(
+          {std::string(current.rule_name(id)), current.is_forward(id) ? "forward" : "rule"});
+    }
+  }
+
+  void add(const Policy& policy, const Counters& counters) {
+    for (RuleId id = 0; id < policy.rule_count(); ++id) {
+      const auto found = positions_.find(key_of(policy, id));
+      if (found != positions_.end()) rules_[found->second].hits += counters.rule_hits[id];
+    }
+  }
+
+  std::vector<RuleSnapshot> take() { return std::move(rules_); }
+
+ private:
+  using Key = std::pair<bool, std::string_view>;
+
+  static Key key_of(const Policy& policy, RuleId id) {
+    return {policy.is_forward(id), policy.rule_name(id)};
+  }
+
+  std::map<Key, size_t> positions_;
+  std::vector<RuleSnapshot> rules_;
+};
+
+}  // namespace
+
+uint64_t Snapshot::drops(DropReason reason) const {
+  uint64_t total = 0;
+  for (const WorkerSnapshot& worker : workers) total += worker.counters[reason];
+  return total;
+}
+
+Snapshot take_snapshot(Workers& workers, const BoxSnapshot& box) {
+  Snapshot snapshot{.box = box};
+  for (const PortId port : kPorts) snapshot.ports[port] = workers.port_stats(port);
+
+  const std::shared_ptr<const Policy> current = workers.policy();
+  RuleTotals rules(*current);
+  for (uint32_t worker = 0; worker < workers.count(); ++worker) {
+    WorkerSnapshot& taken = snapshot.workers.emplace_back();
+    taken.cpu = workers.cpu_of(worker);
+    taken.counters.rule_hits.reserve(current->rule_count());  // so the worker need not allocate
+    std::shared_ptr<const Policy> policy;
+    workers.call(worker, [&](const Workers::JobContext& context) {
+      policy = context.pipeline.policy();
+      taken.counters = context.pipeline.counters();
+      taken.usage = context.pipeline.usage();
+      taken.stats = context.stats;
+    });
+    rules.add(*policy, taken.counters);
+  }
+  snapshot.rules = rules.take();
+  return snapshot;
+}
+
+}  // namespace cuckoowall
