@@ -10,6 +10,7 @@
 #include <string>
 #include <string_view>
 #include <vector>
+
 #include "config/config.h"
 #include "config/load.h"
 #include "config/report.h"

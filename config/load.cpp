@@ -2,6 +2,7 @@
 
 #include <system_error>
 #include <utility>
+
 #include "config/draft.h"
 #include "config/limits.h"
 #include "config/report.h"

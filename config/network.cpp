@@ -1,12 +1,14 @@
 // The box's place in the network: its two sides, the inside networks, and the NAT's addresses.
 
 #include <fmt/core.h>
+
 #include <algorithm>
 #include <map>
 #include <tuple>
 #include <unordered_map>
 #include <unordered_set>
 #include <utility>
+
 #include "config/draft.h"
 #include "config/fields.h"
 #include "config/limits.h"

@@ -1,5 +1,3 @@
-#include "config/draft.h"
-
 #include <fmt/core.h>
 
 #include <algorithm>
@@ -8,6 +6,7 @@
 #include <utility>
 #include <vector>
 
+#include "config/draft.h"
 #include "config/ini.h"
 #include "config/limits.h"
 #include "config/line.h"

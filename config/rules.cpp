@@ -2,12 +2,14 @@
 // because their traffic never meets the rules or because an earlier rule takes it.
 
 #include <fmt/core.h>
+
 #include <initializer_list>
 #include <map>
 #include <memory>
 #include <set>
 #include <string>
 #include <utility>
+
 #include "config/draft.h"
 #include "config/set_algebra.h"
 #include "config/shadow_index.h"

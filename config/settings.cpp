@@ -1,9 +1,11 @@
 #include "config/settings.h"
 
 #include <fmt/core.h>
+
 #include <algorithm>
 #include <optional>
 #include <vector>
+
 #include "config/fields.h"
 #include "config/limits.h"
 #include "config/line.h"

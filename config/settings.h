@@ -10,6 +10,7 @@
 #include <string_view>
 #include <unordered_map>
 #include <vector>
+
 #include "config/config.h"
 #include "config/draft.h"
 

@@ -2,8 +2,10 @@
 
 #include <fmt/core.h>
 #include <sys/un.h>
+
 #include <map>
 #include <string>
+
 #include "config/draft.h"
 #include "config/values.h"
 
