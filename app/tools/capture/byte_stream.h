@@ -21,7 +21,7 @@ struct BadCapture : std::runtime_error {
 // The capture ends in the middle of something.
 struct CaptureCutOff : std::exception {};
 
-// The bytes of a file or pipe, unpacked if they are gzip's. It never seeks.
+// The bytes of a file or pipe, decompressed if they are gzipped. It never seeks.
 class ByteStream {
  public:
   explicit ByteStream(File file);
@@ -37,7 +37,7 @@ class ByteStream {
   void skip(uint64_t size);
   bool at_end();
 
-  // How far into the file, packed as it is, reading has come.
+  // How many bytes of the file itself, before decompression, have been read.
   uint64_t file_offset() const;
 
  private:

@@ -3,7 +3,7 @@
 #include <cstdint>
 #include <vector>
 
-#include "app/tools/capture/frame.h"
+#include "app/tools/capture/format.h"
 
 namespace cuckoowall {
 

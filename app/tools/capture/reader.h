@@ -5,10 +5,19 @@
 #include <optional>
 #include <string>
 
-#include "app/tools/capture/format.h"
-#include "app/tools/capture/frame.h"
+#include "app/tools/capture/byte_stream.h"
+#include "app/tools/capture/link_type.h"
 
 namespace cuckoowall {
+
+// The records of one file format.
+class CaptureFormat {
+ public:
+  virtual ~CaptureFormat() = default;
+
+  // The next record, valid until `stream` is used again. Throws BadCapture or CaptureCutOff.
+  virtual std::optional<CaptureRecord> next(ByteStream& stream) = 0;
+};
 
 // Reads a pcap or pcapng capture, gzipped or not, and gives its frames as Ethernet. Whatever is
 // wrong with it, short of an early end, throws an Error that starts with `name`.

@@ -2,7 +2,7 @@
 
 #include <initializer_list>
 
-#include "app/tools/capture/format.h"
+#include "app/tools/capture/link_type.h"
 
 namespace cuckoowall {
 namespace {

@@ -7,7 +7,7 @@
 #include <string>
 #include <string_view>
 
-#include "app/tools/capture/frame.h"
+#include "app/tools/capture/format.h"
 
 namespace cuckoowall {
 

@@ -1,23 +1,54 @@
 #include "app/tools/replay/command.h"
 
 #include <fmt/core.h>
+#include <unistd.h>
 
+#include <chrono>
 #include <csignal>
+#include <cstdio>
 
 #include "app/support/rules.h"
 #include "app/support/units.h"
 #include "app/tools/replay/output_folder.h"
-#include "app/tools/replay/progress.h"
 #include "app/tools/replay/replayer.h"
-#include "app/tools/replay/tally.h"
+#include "app/tools/replay/summary.h"
 
 namespace cuckoowall {
 namespace {
 
-std::vector<NamedFile> input_files(const Loaded& rules, const Inputs& inputs) {
-  std::vector<NamedFile> files = inputs.files();
+// A line on standard error that says how far a long replay has come, if that is a terminal.
+class ProgressLine {
+ public:
+  ProgressLine()
+      : due_(isatty(STDERR_FILENO) != 0 ? Clock::now() + kInterval : Clock::time_point::max()) {}
+  ProgressLine(const ProgressLine&) = delete;
+  ProgressLine& operator=(const ProgressLine&) = delete;
+  ~ProgressLine() {
+    if (width_ != 0) std::fprintf(stderr, "\r%*s\r", static_cast<int>(width_), "");
+  }
+
+  void update(const Inputs& inputs) {
+    const Clock::time_point now = Clock::now();
+    if (now < due_) return;
+    due_ = now + kInterval;
+    std::string line = "Replaying: " + count_of(inputs.frames_read(), "frame");
+    if (const auto share = inputs.share_read()) line += fmt::format(", {:.0f}%", *share * 100);
+    width_ = line.size();
+    std::fprintf(stderr, "\r%s", line.c_str());
+  }
+
+ private:
+  using Clock = std::chrono::steady_clock;
+  static constexpr std::chrono::milliseconds kInterval{250};
+
+  Clock::time_point due_;
+  size_t width_ = 0;  // of what is on the screen, to be wiped at the end
+};
+
+std::vector<FileIdentity> input_files(const Loaded& rules, const Inputs& inputs) {
+  std::vector<FileIdentity> files = inputs.files();
   for (const std::filesystem::path& path : rules.files) {
-    if (const auto file = NamedFile::at(path)) files.push_back(*file);
+    if (const auto file = FileIdentity::at(path)) files.push_back(*file);
   }
   return files;
 }
@@ -28,7 +59,7 @@ Counters replay_all(Inputs& inputs, const std::shared_ptr<const Policy>& policy,
   arguments.push_back(Eal::one_floating_lcore());
   Eal eal(std::move(arguments), verbosity);
   Replayer replayer(eal, policy, seed, std::move(observers));
-  for (Progress progress; replayer.advance(inputs);) progress.update(inputs);
+  for (ProgressLine progress; replayer.advance(inputs);) progress.update(inputs);
   return replayer.counters();
 }
 
@@ -66,14 +97,15 @@ class ReplayCommand final : public Command {
     require_memory(*policy);
     Inputs inputs(paths);
 
-    Tally tally(*policy);
-    std::vector<ReplayObserver*> observers{&tally};
+    SummaryCounter counter(*policy);
+    std::vector<ReplayObserver*> observers{&counter};
     std::optional<OutputFolder> folder;
-    if (output_)
+    if (output_) {
       observers.push_back(&folder.emplace(*output_, input_files(rules, inputs), *policy));
+    }
 
     const uint64_t seed = seed_.value_or(0);
-    const Summary summary = tally.summary(replay_all(inputs, policy, seed, observers, verbosity));
+    const Summary summary = counter.summary(replay_all(inputs, policy, seed, observers, verbosity));
     const std::string json = summary_json(summary, *policy, seed);
     if (folder) folder->publish(json);
 
@@ -81,7 +113,7 @@ class ReplayCommand final : public Command {
     if (folder && !json_) fmt::print("\nThe frames and their verdicts are in {}\n", *output_);
     std::fflush(stdout);  // the warnings come last, where they are seen
     for (const std::string& warning : inputs.warnings()) warn(warning);
-    if (const auto warning = tally.networks_warning()) warn(*warning);
+    if (const auto warning = counter.networks_warning()) warn(*warning);
   }
 
  private:

@@ -57,8 +57,8 @@ std::optional<double> Inputs::share_read() const {
   return read < total ? read / total : 1;
 }
 
-std::vector<NamedFile> Inputs::files() const {
-  std::vector<NamedFile> files;
+std::vector<FileIdentity> Inputs::files() const {
+  std::vector<FileIdentity> files;
   files.reserve(sources_.size());
   for (const Source& source : sources_) files.push_back(source.file);
   return files;

@@ -5,11 +5,20 @@
 #include <string>
 #include <vector>
 
+#include "app/tools/capture/format.h"
 #include "app/tools/capture/reader.h"
-#include "app/tools/replay/frame.h"
 #include "app/tools/replay/output_file.h"
+#include "core/net/side.h"
 
 namespace cuckoowall {
+
+// A frame of a replay's input, as it was captured.
+struct InputFrame {
+  CapturedFrame captured;
+  uint64_t position = 0;  // among all frames, from 0
+  uint64_t number = 0;    // in its own file, from 1
+  PortId ingress = kInsidePort;
+};
 
 // The captures of a replay, as one run of frames.
 class Inputs {
@@ -17,7 +26,7 @@ class Inputs {
   // One capture, or the inside wire's and then the outside wire's. "-" is standard input.
   explicit Inputs(const std::vector<std::string>& paths);
 
-  // Gives the earliest frame that waits, and the inside's where times are equal. With one
+  // Gives the next frame by time, the inside's first where times are equal. With one
   // capture, `frame.ingress` is left for the caller to work out. Returns false at the end.
   bool read(InputFrame& frame);
 
@@ -26,12 +35,12 @@ class Inputs {
   // From 0 to 1, if the size of every capture is known.
   std::optional<double> share_read() const;
 
-  std::vector<NamedFile> files() const;
+  std::vector<FileIdentity> files() const;
   std::vector<std::string> warnings() const;
 
  private:
   struct Source {
-    NamedFile file;
+    FileIdentity file;
     std::optional<uint64_t> size;
     CaptureReader reader;
     CapturedFrame next;

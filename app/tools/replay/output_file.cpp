@@ -10,10 +10,10 @@
 
 namespace cuckoowall {
 
-std::optional<NamedFile> NamedFile::at(const std::filesystem::path& path) {
+std::optional<FileIdentity> FileIdentity::at(const std::filesystem::path& path) {
   struct stat status{};
   if (stat(path.c_str(), &status) != 0) return std::nullopt;
-  return NamedFile{path.string(), status.st_dev, status.st_ino};
+  return FileIdentity{path.string(), status.st_dev, status.st_ino};
 }
 
 // `create` makes a file with the name it is given, or fails with errno set.

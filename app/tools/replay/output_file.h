@@ -13,14 +13,16 @@
 
 namespace cuckoowall {
 
-// A file, known by what it is on disk as well as by one of its names.
-struct NamedFile {
+// Tells whether two paths lead to the same file, so that no output overwrites an input.
+struct FileIdentity {
   std::string name;
   dev_t device = 0;
   ino_t inode = 0;
 
-  static std::optional<NamedFile> at(const std::filesystem::path& path);  // follows links
-  bool is(const NamedFile& other) const { return device == other.device && inode == other.inode; }
+  static std::optional<FileIdentity> at(const std::filesystem::path& path);  // follows links
+  bool is(const FileIdentity& other) const {
+    return device == other.device && inode == other.inode;
+  }
 };
 
 // A file that takes its name only when it is complete, and until then leaves alone whatever has
@@ -44,7 +46,8 @@ class OutputFile {
   void overwrite(uint64_t offset, ConstBytes bytes);
   void read(uint64_t offset, Bytes bytes);
 
-  // Ending is two steps, so that several files can all be safe before any of them shows.
+  // `complete` writes the rest, and `publish` gives the file its name. They are two steps so that
+  // a full disk is noticed before any file of an earlier run has been replaced.
   void complete();
   void publish();
 

@@ -1,22 +1,54 @@
 #pragma once
 
+// The files that `replay -o` writes.
+
+#include <cstdint>
 #include <filesystem>
 #include <span>
 #include <string>
 #include <string_view>
 
-#include "app/tools/replay/observer.h"
+#include "app/tools/replay/inputs.h"
 #include "app/tools/replay/output_file.h"
-#include "app/tools/replay/verdict_log.h"
+#include "app/tools/replay/replayer.h"
+#include "pipeline/packet.h"
 #include "pipeline/policy.h"
 
 namespace cuckoowall {
 
-// The files that `-o` asks for. None of them shows before `publish`.
+// Takes verdicts in any order, and lists them in input order. A fragment's verdict can come any
+// number of frames late, so they wait in a scratch file of fixed-size entries and not in memory.
+class VerdictLog {
+ public:
+  explicit VerdictLog(std::filesystem::path scratch) : scratch_(std::move(scratch)) {}
+
+  void record(const InputFrame& frame, const Packet& packet);
+
+  // Call it when every frame has its verdict.
+  void write_csv(const Policy& policy, OutputFile& csv);
+
+ private:
+  struct Entry {
+    RuleId rule = kNoRule;
+    PortId ingress = kInsidePort;
+    Verdict verdict = Verdict::held;
+    DropReason reason = DropReason::none;
+    uint8_t unused = 0;
+  };
+
+  OutputFile scratch_;
+  uint64_t entries_ = 0;
+};
+
+// `text` as one field of RFC 4180. A leading apostrophe keeps spreadsheets from running text that
+// looks like a formula.
+std::string csv_field(std::string_view text);
+
+// None of the files appears in the folder before `publish`.
 class OutputFolder final : public ReplayObserver {
  public:
   // Makes the folder if need be. Throws an Error if an output would replace one of `inputs`.
-  OutputFolder(const std::filesystem::path& folder, std::span<const NamedFile> inputs,
+  OutputFolder(const std::filesystem::path& folder, std::span<const FileIdentity> inputs,
                const Policy& policy);
 
   void decided(const InputFrame& frame, const Packet& packet) override;

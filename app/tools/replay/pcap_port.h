@@ -7,7 +7,7 @@
 
 #include "app/dataplane/dpdk/mempool.h"
 #include "app/support/file.h"
-#include "app/tools/capture/frame.h"
+#include "app/tools/capture/format.h"
 
 struct rte_mbuf;
 
@@ -31,10 +31,10 @@ class ReceivedFrame {
   std::vector<uint8_t> joined_;
 };
 
-// A net_pcap device, fed through a pipe. Left to read a capture by itself, the device would take
-// every link type for Ethernet, garble frames over 64 KB, and lose original lengths, nanoseconds
-// and the difference between the end and an error. So it gets only records that fit one mbuf, and
-// is asked for exactly those that are in the pipe, which means that neither end ever waits.
+// DPDK's net_pcap device, fed through a pipe. If it read the capture itself, it would take every
+// link type for Ethernet, garble frames over 64 KB, lose original lengths and nanoseconds, and
+// report an error as the end. So each frame is written to the pipe in pieces that fit one mbuf.
+// The device is asked for exactly as many pieces as are in the pipe, so neither end ever blocks.
 class PcapPort {
  public:
   // `max_frames` is how many ReceivedFrames may exist at once. They must go before the port does.

@@ -24,38 +24,39 @@ uint32_t Replayer::megabytes_needed(const Policy& policy) {
 bool Replayer::advance(Inputs& inputs) {
   batch_.clear();
   while (batch_.size() < kFramesPerBatch) {
-    Transit& transit = spare_transit();
-    if (!inputs.read(transit.input)) break;
-    port_.send(transit.input.captured.bytes, transit.received);
-    batch_.push_back(&transit);
+    PendingFrame& pending = spare_frame();
+    if (!inputs.read(pending.input)) break;
+    port_.send(pending.input.captured.bytes, pending.received);
+    batch_.push_back(&pending);
   }
   port_.flush();
-  for (Transit* transit : batch_) enqueue(*transit);
+  for (PendingFrame* pending : batch_) enqueue(*pending);
   if (batch_.size() == kFramesPerBatch) return true;
   process_burst();
   cluster_.finish(*this);
   return false;
 }
 
-Replayer::Transit& Replayer::spare_transit() {
-  if (spares_.empty()) return transits_.emplace_back();
-  Transit& transit = *spares_.back();
+Replayer::PendingFrame& Replayer::spare_frame() {
+  if (spares_.empty()) return frames_.emplace_back();
+  PendingFrame& pending = *spares_.back();
   spares_.pop_back();
-  return transit;
+  return pending;
 }
 
-// Where a burst ends depends only on the frames so far, not on how they came through the port.
-void Replayer::enqueue(Transit& transit) {
-  InputFrame& frame = transit.input;
+// A burst ends when it is full or the clock ticks, and not where a batch ends. So frames that are
+// added to a capture do not change the verdicts before them.
+void Replayer::enqueue(PendingFrame& pending) {
+  InputFrame& frame = pending.input;
   const Time time = std::chrono::floor<Time::duration>(frame.captured.time);
   if (time > now_) {
     process_burst();
     now_ = time;
   }
 
-  const Bytes bytes = transit.received.bytes();
+  const Bytes bytes = pending.received.bytes();
   Packet& packet = burst_.emplace_back(Packet{.data = bytes.data(),
-                                              .handle = &transit,
+                                              .handle = &pending,
                                               .length = static_cast<uint32_t>(bytes.size()),
                                               .wire_length = frame.captured.wire_length});
   const Policy& policy = cluster_.policy();
@@ -73,14 +74,14 @@ void Replayer::process_burst() {
 }
 
 void Replayer::decided(const Packet& packet) {
-  auto* transit = static_cast<Transit*>(packet.handle);
-  for (ReplayObserver* observer : observers_) observer->decided(transit->input, packet);
-  transit->received = {};
-  spares_.push_back(transit);
+  auto* pending = static_cast<PendingFrame*>(packet.handle);
+  for (ReplayObserver* observer : observers_) observer->decided(pending->input, packet);
+  pending->received = {};
+  spares_.push_back(pending);
 }
 
 void Replayer::replied(const Reply& reply) {
-  const InputFrame& cause = static_cast<const Transit*>(reply.cause)->input;
+  const InputFrame& cause = static_cast<const PendingFrame*>(reply.cause)->input;
   for (ReplayObserver* observer : observers_) observer->replied(cause, reply);
 }
 

@@ -6,13 +6,27 @@
 #include <vector>
 
 #include "app/tools/replay/inputs.h"
-#include "app/tools/replay/observer.h"
 #include "app/tools/replay/pcap_port.h"
 #include "pipeline/cluster.h"
+#include "pipeline/event.h"
+#include "pipeline/packet.h"
+#include "pipeline/reply.h"
 
 namespace cuckoowall {
 
-// Takes frames from the inputs, through a net_pcap device, to the workers' pipelines.
+// Is told what a replay does. The summary and the output folder are the two observers.
+class ReplayObserver {
+ public:
+  virtual ~ReplayObserver() = default;
+
+  // Once for each frame. `packet` holds its verdict, and its bytes as the pipeline left them.
+  virtual void decided(const InputFrame& frame, const Packet& packet) = 0;
+  virtual void replied(const InputFrame& cause, const Reply& reply) = 0;
+  virtual void logged(const Event& event) = 0;
+};
+
+// The replay's main loop. It reads a batch of frames from the inputs, passes it through a net_pcap
+// device, gives it to the workers' pipelines in bursts, and tells the observers of each verdict.
 class Replayer final : private Cluster::Output, private EventSink {
  public:
   Replayer(Eal& eal, const std::shared_ptr<const Policy>& policy, uint64_t seed,
@@ -28,13 +42,13 @@ class Replayer final : private Cluster::Output, private EventSink {
 
  private:
   // A frame that has no verdict yet. Its Packet's handle points here.
-  struct Transit {
+  struct PendingFrame {
     InputFrame input;
     ReceivedFrame received;
   };
 
-  Transit& spare_transit();
-  void enqueue(Transit& transit);
+  PendingFrame& spare_frame();
+  void enqueue(PendingFrame& pending);
   void process_burst();
 
   void decided(const Packet& packet) override;
@@ -43,9 +57,9 @@ class Replayer final : private Cluster::Output, private EventSink {
 
   std::vector<ReplayObserver*> observers_;
   PcapPort port_;
-  std::deque<Transit> transits_;
-  std::vector<Transit*> spares_;
-  std::vector<Transit*> batch_;  // on their way through the port
+  std::deque<PendingFrame> frames_;
+  std::vector<PendingFrame*> spares_;
+  std::vector<PendingFrame*> batch_;  // on their way through the port
   Cluster cluster_;
   std::vector<Packet> burst_;
   Time now_{};

@@ -1,2 +1,2 @@
 cuckoowall_test(replay_test
-  SOURCES output_file_test.cpp source_census_test.cpp verdict_log_test.cpp USES replay)
+  SOURCES output_file_test.cpp output_folder_test.cpp summary_test.cpp USES replay)

@@ -1,4 +1,4 @@
-#include "app/tools/replay/verdict_log.h"
+#include "app/tools/replay/output_folder.h"
 
 #include <gtest/gtest.h>
 
