@@ -76,7 +76,7 @@ def test_any_file_name(replay, tmp_path, name):
     ("-", "standard input: it is empty"),
     (b"", "empty"),
     (CAPTURE[:10], "file header"),
-    (pcap(link=9), "PPP"),
+    (pcap(link=105), "IEEE802_11"),
     (CAPTURE + b"\xff" * 16, "frame 3"),
 ], ids=lambda value: value if isinstance(value, str) else "bytes")
 def test_a_bad_capture_gets_one_message_and_no_output(replay, capture, message):

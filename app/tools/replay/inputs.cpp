@@ -40,6 +40,8 @@ bool Inputs::read(InputFrame& frame) {
   if (earliest == nullptr) return false;
   std::swap(frame.captured, earliest->next);
   earliest->has_next = false;
+  // Two captures are what reaches the box's own ports, and the box does not look into PPPoE.
+  if (sources_.size() == 1) strip_pppoe(frame.captured);
   frame.position = frames_++;
   frame.number = earliest->reader.frames_read();
   frame.ingress = earliest == &sources_.front() ? kInsidePort : kOutsidePort;

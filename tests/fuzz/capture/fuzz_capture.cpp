@@ -22,6 +22,8 @@ std::vector<CapturedFrame> frames_before_any_fault(std::string_view contents) {
     CaptureReader reader(memory_file(contents), "input");
     for (CapturedFrame frame; frames.size() < kMaxFrames && reader.read(frame);) {
       frames.push_back(frame);
+      strip_pppoe(frame);
+      require(frame.bytes.size() <= frame.wire_length);
     }
   } catch (const Error& error) {
     require(error.status() == ExitStatus::bad_input);
