@@ -40,12 +40,19 @@ ParseStatus check_ipv4_options(ConstBytes options) {
   return ParseStatus::ok;
 }
 
+// What segmentation offload may leave without a length: TCP, UDP, and the tunnels that carry them.
+bool may_be_offloaded(Protocol protocol) {
+  constexpr auto kIpv6InIp = static_cast<Protocol>(41);
+  return protocol == Protocol::tcp || protocol == Protocol::udp || protocol == Protocol::gre ||
+         protocol == Protocol::ipip || protocol == kIpv6InIp || protocol == Protocol::esp;
+}
+
 ParseStatus parse_ipv4(Rest& rest, View& view) {
   if (const auto status = rest.need(sizeof(Ipv4Header)); status != ParseStatus::ok) return status;
   const auto& ip = header_at<Ipv4Header>(rest.at);
   view.network = rest.at;
   view.protocol = ip.protocol;
-  view.unsized = ip.total_length.raw == 0 && ip.protocol == Protocol::tcp && !ip.is_fragment();
+  view.unsized = ip.total_length.raw == 0 && may_be_offloaded(ip.protocol) && !ip.is_fragment();
   const uint32_t length = view.unsized ? rest.length : ip.total_length.value();
   if (ip.version_and_size >> 4 != 4 || ip.size() < sizeof ip || length > rest.length) {
     return ParseStatus::malformed;
@@ -96,8 +103,8 @@ ParseStatus parse_ipv6(Rest& rest, View& view) {
   view.network = rest.at;
   view.family = Family::ipv6;
   view.protocol = ip.protocol;
-  view.unsized = ip.payload_length.raw == 0 &&
-                 (ip.protocol == Protocol::tcp || ip.protocol == Protocol::hop_by_hop);
+  view.unsized =
+      ip.payload_length.raw == 0 && (may_be_offloaded(ip.protocol) || is_extension(ip.protocol));
   rest.skip(sizeof ip);
   const uint32_t length = view.unsized ? rest.length : ip.payload_length.value();
   if (view.network[0] >> 4 != 6 || length > rest.length) return ParseStatus::malformed;
@@ -155,16 +162,22 @@ ParseStatus identify_transport(View& view) {
   return ParseStatus::ok;
 }
 
+// In an unsized packet, UDP's own length may be 0 too (RFC 2675 section 4).
+uint32_t udp_length(const View& view) {
+  const uint32_t stated = view.udp().length.value();
+  return view.unsized && stated == 0 ? view.payload_length : stated;
+}
+
 ParseStatus check_transport(const View& view) {
   const Rest rest{view.payload, view.captured, view.payload_length};
-  bool valid = !view.unsized;
+  bool valid = !view.unsized || may_be_offloaded(view.protocol);
   if (view.transport == Transport::tcp) {
     if (const auto status = rest.need(sizeof(TcpHeader)); status != ParseStatus::ok) return status;
     valid = view.tcp().size() >= sizeof(TcpHeader) && view.tcp().size() <= rest.length;
   } else if (view.transport == Transport::udp) {
     if (const auto status = rest.need(sizeof(UdpHeader)); status != ParseStatus::ok) return status;
-    const uint32_t length = view.udp().length.value();
-    valid &= length >= sizeof(UdpHeader) && (length <= rest.length || view.more_fragments);
+    const uint32_t length = udp_length(view);
+    valid = length >= sizeof(UdpHeader) && (length <= rest.length || view.more_fragments);
   }
   return valid ? ParseStatus::ok : ParseStatus::malformed;
 }
@@ -197,7 +210,7 @@ Be16* checksum_field(const View& view) {
 
 Sum transport_sum(const View& view) {
   const bool udp = view.transport == Transport::udp;
-  const uint32_t length = udp ? view.udp().length.value() : view.payload_length;
+  const uint32_t length = udp ? udp_length(view) : view.payload_length;
   Sum sum = Sum().add(ConstBytes(view.payload, length));
   if (view.protocol == Protocol::icmp) return sum;
   return sum.add(visit_address(view.source(), [&]<class Ip>(Ip source) {

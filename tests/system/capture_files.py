@@ -37,6 +37,13 @@ def ipv4(source, destination, protocol, payload, fragment=0, ident=1):
     return ETHERNET + header + checksum(header + addresses) + addresses + payload
 
 
+def ipv6(source, destination, protocol, payload):
+    length = len(payload) if len(payload) < 65536 else 0
+    header = struct.pack("!IHBB", 6 << 28, length, protocol, 64)
+    addresses = b"".join(socket.inet_pton(socket.AF_INET6, end) for end in (source, destination))
+    return ETHERNET[:12] + b"\x86\xdd" + header + addresses + payload
+
+
 def _transport(source, destination, protocol, before, after):
     """A packet whose transport checksum lies between `before` and `after`."""
     start = struct.pack("!HH", source[1], destination[1]) + before

@@ -45,6 +45,42 @@ TEST(Parser, RefusesHeadersThatContradictThemselves) {
       << "too long";
 }
 
+// Sets the 16-bit fields at these offsets to 0.
+Frame with_zeros(Frame frame, std::initializer_list<size_t> offsets) {
+  for (const size_t offset : offsets) frame.bytes()[offset] = frame.bytes()[offset + 1] = 0;
+  return frame;
+}
+
+TEST(Parser, TakesTheLengthOfAnOffloadedTunnelFromItsFrame) {
+  const Frame udp6 = udp("[fd00::2]:5000", "[2001:db8::1]:4789");
+  std::vector<Frame> frames{with_zeros(kUdp.data(2000), {16}),
+                            with_zeros(kUdp.data(2000), {16, 38}),
+                            with_zeros(udp6.data(2000), {18, 58})};
+  for (const Protocol protocol : {Protocol::gre, Protocol::ipip, Protocol{41}, Protocol::esp}) {
+    const Frame v6 = ip("fd00::2", "2001:db8::1", protocol).data(2000);
+    frames.push_back(with_zeros(ip("10.0.0.2", "192.0.2.1", protocol).data(2000), {16}));
+    frames.push_back(with_zeros(v6, {18}));
+    frames.push_back(with_zeros(v6.extension(Protocol::destination_options, kPadding), {18}));
+  }
+  for (Frame& frame : frames) {
+    View view;
+    ASSERT_EQ(parse(frame.bytes(), frame.wire_length(), view), ParseStatus::ok);
+    EXPECT_TRUE(view.unsized);
+    EXPECT_EQ(view.ip_length(), frame.bytes().size() - 14);
+  }
+}
+
+TEST(Parser, RefusesALengthOfZeroThatOffloadDoesNotExplain) {
+  const Frame ping6 = ping("[fd00::2]:1", "2001:db8::1").extension(Protocol::hop_by_hop, kPadding);
+  EXPECT_EQ(status_of(with_zeros(kUdp, {38})), ParseStatus::malformed) << "UDP's alone";
+  EXPECT_EQ(status_of(with_zeros(ping("10.0.0.2:1", "192.0.2.1"), {16})), ParseStatus::malformed);
+  EXPECT_EQ(status_of(with_zeros(ping6, {18})), ParseStatus::malformed);
+  EXPECT_NE(status_of(with_zeros(kUdp.data(99).fragment(0, 16), {16})), ParseStatus::ok);
+  EXPECT_NE(
+      status_of(with_zeros(udp("[fd00::2]:1", "[2001:db8::1]:2").data(99).fragment(0, 16), {18})),
+      ParseStatus::ok);
+}
+
 TEST(Parser, BoundsChainsOfTagsAndExtensionHeaders) {
   Frame chained = kTcp6;
   for (size_t n = 0; n < kMaxExtensionHeaders; ++n) {
