@@ -51,7 +51,7 @@ std::string reserved_use_of(const Address& address, const SideConfig& side) {
 template <class Ip>
 std::optional<std::string> whole_subnet_in(const AddressSet& set) {
   for (const auto& [first, last] : set.of<Ip>().ranges()) {
-    const std::string text = format_range(Range<Address>{Ip::of(first), Ip::of(last)});
+    std::string text = format_range(Range<Address>{Ip::of(first), Ip::of(last)});
     if (last - first >= 3 && text.find('/') != std::string::npos) return text;
   }
   return {};
