@@ -50,7 +50,7 @@ template <class Ip>
 const Mac* Neighbours::use_stale(Ip address) {
   auto* entry = table<Ip>().find(address);
   if (entry == nullptr) return nullptr;
-  if (second_ >= entry->fresh_until + kUsableFor.count()) {
+  if (second_ >= entry->fresh_until + kUsableFor.count() && !is_gateway(address)) {
     *entry = {};
     return nullptr;
   }
@@ -76,10 +76,12 @@ const Mac* Neighbours::record(Ip address, const NeighbourUpdate& update) {
     const bool wanted = update.kind == NeighbourUpdate::Kind::create || find_probe(address);
     if (!wanted) return nullptr;
     entry = &table<Ip>().insert(address, interface_->routes<Ip>().gateway);
-  } else if (update.kind == NeighbourUpdate::Kind::no_override && entry->mac != update.mac) {
-    return nullptr;
+  } else if (update.kind == NeighbourUpdate::Kind::no_override && entry->mac != update.mac &&
+             entry->failed_probes == 0) {
+    return nullptr;  // until the address's present owner has failed to answer
   }
   entry->mac = update.mac;
+  entry->failed_probes = 0;
   entry->fresh_until = second_ + kFreshFor.count();
   return &entry->mac;
 }
@@ -91,13 +93,25 @@ void Neighbours::tick(Time now) {
     Probe& probe = probes_[i];
     if (now >= probe.started + probe.attempts * kRetransmitAfter) {
       if (probe.attempts == kAttempts) {
-        visit_address(probe.neighbour, [this]<class Ip>(Ip ip) { table<Ip>().erase(ip); });
+        visit_address(probe.neighbour, [this](auto ip) { note_failed_probe(ip); });
         end_probe(probe, nullptr);
         continue;
       }
       solicit(probe);
     }
     ++i;
+  }
+}
+
+template <class Ip>
+void Neighbours::note_failed_probe(Ip address) {
+  auto* entry = table<Ip>().find(address);
+  if (entry == nullptr) return;
+  if (entry->failed_probes < kMaxFailedProbes) ++entry->failed_probes;
+  if (entry->failed_probes == kMaxFailedProbes && !is_gateway(address)) {
+    *entry = {};
+  } else {
+    entry->fresh_until = std::min(entry->fresh_until, second_);  // its next packet probes again
   }
 }
 
@@ -113,9 +127,8 @@ Neighbours::Probe* Neighbours::find_probe(const Address& neighbour) {
 Neighbours::Probe* Neighbours::start_probe(const Address& neighbour) {
   if (Probe* probe = find_probe(neighbour)) return probe;
   if (probes_.size() == kMaxProbes) {
-    const bool is_gateway = visit_address(
-        neighbour, [this]<class Ip>(Ip ip) { return ip == interface_->routes<Ip>().gateway; });
-    if (!is_gateway && now_ < probes_.front().started + kShortestProbe) return nullptr;
+    const bool is_urgent = visit_address(neighbour, [this](auto ip) { return is_gateway(ip); });
+    if (!is_urgent && now_ < probes_.front().started + kShortestProbe) return nullptr;
     end_probe(probes_.front(), nullptr);
   }
   probes_.push_back({neighbour, now_});

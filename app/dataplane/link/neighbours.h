@@ -26,7 +26,9 @@ class NeighbourTable {
     Ip address{};  // all zeros: the entry is free
     Second fresh_until = 0;
     Mac mac{};
+    uint8_t failed_probes = 0;  // since the last answer
   };
+  static_assert(sizeof(Entry) == (Ip::kFamily == Family::ipv4 ? 16 : 28));
 
   // Every host of an IPv4 /16 fits.
   static constexpr size_t kWays = 4;
@@ -48,10 +50,6 @@ class NeighbourTable {
     return entry;
   }
 
-  void erase(Ip address) {
-    if (Entry* entry = find(address)) *entry = {};
-  }
-
   void clear() { std::ranges::fill(sets_, Set{}); }
 
  private:
@@ -68,8 +66,12 @@ class NeighbourTable {
   std::vector<Set> sets_ = std::vector<Set>(kSets);
 };
 
-// One worker's neighbours on one link, its open probes, and the packets that wait for them. A stale
-// entry stays in use while the neighbour is probed again, and is removed if there is no answer.
+// One worker's neighbours on one link, its open probes, and the packets that wait for them.
+//
+// An overloaded link loses ARP and ND like any other frames, so a stale entry stays in use while
+// the neighbour is probed again. It is removed only after kMaxFailedProbes, or kUsableFor without
+// use, and a gateway's never is. Probes are broadcast or multicast, so they find a new MAC address
+// too.
 class Neighbours {
  public:
   // The times are those of RFC 4861 section 10, for ARP too.
@@ -77,6 +79,7 @@ class Neighbours {
   static constexpr std::chrono::seconds kRetransmitAfter{1};
   static constexpr uint32_t kAttempts = 3;
   static constexpr std::chrono::seconds kUsableFor{600};  // after it was last fresh
+  static constexpr uint8_t kMaxFailedProbes = 20;         // a minute of asking
 
   static constexpr size_t kMaxProbes = 256;
   static constexpr size_t kMaxHeldForOne = 128;
@@ -131,6 +134,13 @@ class Neighbours {
   const Mac* use_stale(Ip address);
   template <class Ip>
   const Mac* record(Ip address, const NeighbourUpdate& update);
+
+  template <class Ip>
+  void note_failed_probe(Ip address);
+  template <class Ip>
+  bool is_gateway(Ip address) const {
+    return address == interface_->routes<Ip>().gateway;
+  }
 
   Probe* find_probe(const Address& neighbour);
   Probe* start_probe(const Address& neighbour);

@@ -85,13 +85,54 @@ TEST_F(NeighboursTest, GoesOnUsingAStaleEntryWhileItAsksAgain) {
   EXPECT_EQ(ethernet_of(forwarded_.back()).destination, kSenderMac);
 }
 
-TEST_F(NeighboursTest, ForgetsANeighbourThatNoLongerAnswers) {
+TEST_F(NeighboursTest, KeepsANeighbourThroughAMinuteOfLostAnswersAndThenForgetsIt) {
   meet("10.0.0.2");
   wait(30s);
+  for (int second = 0; second < 60; ++second, wait(1s)) send_to("10.0.0.2");
+  EXPECT_THAT(forwarded_, SizeIs(60));
+  EXPECT_THAT(sent_, SizeIs(60)) << "it asks once a second";
   send_to("10.0.0.2");
-  for (int step = 0; step < 3; ++step) wait(1s);
-  send_to("10.0.0.2");
-  EXPECT_THAT(forwarded_, SizeIs(1));
+  EXPECT_THAT(forwarded_, SizeIs(60));
+}
+
+TEST_F(NeighboursTest, AnAnswerGivesANeighbourItsWholeMinuteAgain) {
+  meet("10.0.0.2");
+  for (int round = 0; round < 2; ++round) {
+    wait(30s);
+    for (int second = 0; second < 59; ++second, wait(1s)) send_to("10.0.0.2");
+    answer("10.0.0.2");
+  }
+  EXPECT_THAT(forwarded_, SizeIs(2 * 59));
+}
+
+TEST_F(NeighboursTest, NeverForgetsAGatewayAndGoesOnAskingForIt) {
+  configure("gateway = 203.0.113.254, fe80::1\n");
+  for (const char* gateway : {"203.0.113.254", "fe80::1"}) {
+    link_->learn({address(gateway), kPeerMac, kOutsidePort});
+  }
+  wait(1h);
+  sent_.clear();
+  for (int second = 0; second < 900; ++second, wait(1s)) {
+    route(kOutsidePort, udp("10.0.0.2:1", "198.51.100.7:1"));
+    route(kOutsidePort, udp("[fd00::2]:1", "[2001:db8:3::7]:1"));
+  }
+  EXPECT_THAT(forwarded_, SizeIs(2 * 900));
+  EXPECT_THAT(sent_, SizeIs(2 * 900));
+}
+
+TEST_F(NeighboursTest, AProxyMayReplaceAGatewayThatNoLongerAnswers) {
+  configure("gateway = fe80::1\n");
+  link_->learn({address("fe80::1"), kPeerMac, kOutsidePort});
+  const auto hear_proxy_and_send = [&] {
+    link_->learn(
+        {address("fe80::1"), kSenderMac, kOutsidePort, NeighbourUpdate::Kind::no_override});
+    route(kOutsidePort, udp("[fd00::2]:1", "[2001:db8:3::7]:1"));
+    return ethernet_of(forwarded_.back()).destination;
+  };
+  wait(30s);
+  EXPECT_EQ(hear_proxy_and_send(), kPeerMac);
+  for (int second = 0; second < 3; ++second) wait(1s);
+  EXPECT_EQ(hear_proxy_and_send(), kSenderMac);
 }
 
 TEST_F(NeighboursTest, DoesNotTrustAnEntryAfterALongSilence) {
