@@ -2,7 +2,6 @@
 
 #include "app/daemon/daemon.h"
 
-#include <fmt/core.h>
 #include <fmt/format.h>
 #include <pthread.h>
 
@@ -32,30 +31,30 @@ namespace {
 // thread starts, so that all threads inherit the mask.
 class Signals {
  public:
-  enum class Meaning : uint8_t { reload, stop };
+  Signals() {
+    sigemptyset(&awaited_);
+    for (const int signal : {SIGHUP, SIGINT, SIGTERM}) sigaddset(&awaited_, signal);
+    pthread_sigmask(SIG_BLOCK, &awaited_, nullptr);
+    // A closed pipe or a limit on file size fails one write, and is no reason to stop traffic.
+    for (const int signal : {SIGPIPE, SIGXFSZ}) std::signal(signal, SIG_IGN);
+  }
 
-  Signals();
-
-  Meaning wait() const;
+  // Returns one of the three, or 0 if none comes before the deadline.
+  int wait(Deadline deadline) const {
+    do {  // a tap's signals cut the wait short
+      using namespace std::chrono;
+      const nanoseconds left = std::max(deadline - Deadline::clock::now(), 0ns);
+      const timespec time{floor<seconds>(left).count(), (left % 1s).count()};
+      if (const int signal = sigtimedwait(&awaited_, nullptr, &time); signal > 0) return signal;
+    } while (!has_passed(deadline));
+    return 0;
+  }
 
  private:
   sigset_t awaited_{};
 };
 
-Signals::Signals() {
-  sigemptyset(&awaited_);
-  for (const int signal : {SIGHUP, SIGINT, SIGTERM}) sigaddset(&awaited_, signal);
-  pthread_sigmask(SIG_BLOCK, &awaited_, nullptr);
-  // A closed pipe or a limit on file size is an error of one write, and no reason to stop traffic.
-  for (const int signal : {SIGPIPE, SIGXFSZ}) std::signal(signal, SIG_IGN);
-}
-
-Signals::Meaning Signals::wait() const {
-  int signal = 0;
-  sigwait(&awaited_, &signal);
-  return signal == SIGHUP ? Meaning::reload : Meaning::stop;
-}
-
+// The Dataplane, as the control code sees it.
 class LiveWorkers final : public Workers {
  public:
   explicit LiveWorkers(Dataplane& dataplane) : dataplane_(dataplane) {}
@@ -141,12 +140,13 @@ class Daemon {
   Daemon(const std::filesystem::path& rules, const std::shared_ptr<const Policy>& policy,
          DataplaneSetup setup);
 
-  // Carries traffic until a signal says stop, and prints the totals.
+  // Carries traffic until a signal or a fault stops it, and prints the totals.
   void run();
 
  private:
   void restore();
-  void serve();
+  bool serve();
+  bool supervise();
   bool stop();
   bool save();
 
@@ -173,17 +173,19 @@ Daemon::Daemon(const std::filesystem::path& rules, const std::shared_ptr<const P
     : state_file_(policy->config().system.state_file),
       control_socket_(policy->config().system.control_socket),
       metrics_listener_(policy->config().metrics ? listen_on(*policy->config().metrics) : File()),
-      log_(policy->steering().workers(), policy->config().log),
+      log_(policy->steering().workers(), policy->config().log,
+           {.workers = [clock = setup.clock] { return clock.now(); }}),
       dataplane_(policy, with_sinks(std::move(setup), log_, policy->steering().workers())),
       controller_(rules, workers_, log_, manager_) {}
 
 void Daemon::run() {
   restore();
   dataplane_.start();
+  bool ran_well = false;
   try {
     // From here on the file is out of date. A crash must not bring back flows that have ended.
     if (!state_file_.empty()) remove_state_file(state_file_);
-    serve();
+    ran_well = serve();
   } catch (...) {
     stop();
     throw;
@@ -192,7 +194,7 @@ void Daemon::run() {
   const BufferAccount buffers = dataplane_.close();
   fmt::print("{}", summarise(dataplane_, buffers));
   if (buffers.leaked != 0) throw Error::failed("packet buffers were leaked");
-  if (!stopped_well) throw Error::failed("");
+  if (!ran_well || !stopped_well) throw Error::failed("");
 }
 
 void Daemon::restore() {
@@ -202,7 +204,8 @@ void Daemon::restore() {
   }
 }
 
-void Daemon::serve() {
+// Returns once it is time to stop: true if a signal says so, and false after a fault.
+bool Daemon::serve() {
   const Server control(control_socket_.take_listener(),
                        [this](Connection& client) { controller_.serve(client); });
   std::optional<Server> metrics;
@@ -213,8 +216,26 @@ void Daemon::serve() {
   }
   print_message(describe_start(dataplane_));
   manager_.ready();
-  while (signals_.wait() == Signals::Meaning::reload) controller_.reload();
+  const bool was_asked_to_stop = supervise();
   manager_.stopping();
+  return was_asked_to_stop;
+}
+
+bool Daemon::supervise() {
+  constexpr std::chrono::milliseconds kCheckInterval{100};
+  while (true) {
+    const int signal = signals_.wait(deadline_in(kCheckInterval));
+    if (signal == SIGINT || signal == SIGTERM) return true;
+    if (signal == SIGHUP) controller_.reload();
+    log_.report_trouble();
+    if (const std::optional<PortId> port = dataplane_.detached_port()) {
+      print_message(fmt::format(
+          "cuckoowall: {}: the interface of {} was deleted and made again; stopping, since only a "
+          "new start can attach to it",
+          name(side_of(*port)), dataplane_.port_stats(*port).device));
+      return false;
+    }
+  }
 }
 
 // False if flows should have been saved, and were not.

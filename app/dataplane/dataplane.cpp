@@ -2,6 +2,7 @@
 
 #include <fmt/core.h>
 
+#include <atomic>
 #include <condition_variable>
 #include <csignal>
 #include <deque>
@@ -11,13 +12,14 @@
 
 #include "app/dataplane/cpus.h"
 #include "app/dataplane/hardware.h"
-#include "app/dataplane/worker_thread.h"
 
 namespace cuckoowall {
 
 struct Dataplane::Parts {
   Parts(const std::shared_ptr<const Policy>& first_policy, const DataplaneSetup& setup)
-      : hardware(*first_policy, setup.eal_arguments, setup.verbosity), policy(first_policy) {}
+      : hardware(*first_policy, setup.eal_arguments, setup.verbosity),
+        clock(setup.clock),
+        policy(first_policy) {}
 
   void add_worker(const std::shared_ptr<const LinkPlan>& plan, EventSink* events);
   void watch(const std::stop_token& stop);
@@ -29,6 +31,7 @@ struct Dataplane::Parts {
   std::vector<Inbox> inboxes;
   std::vector<std::unique_ptr<Worker>> workers;
   std::deque<WorkerThread> threads;
+  PerPort<std::atomic<bool>> is_detached;
   std::jthread watcher;
 
   std::mutex reloading;
@@ -74,7 +77,8 @@ void Dataplane::Parts::watch_port(PortId port) {
   while (const auto warning = device.take_warning())
     warn(fmt::format("{}: {}", name(side_of(port)), *warning));
   const Port::LinkChange change = device.check_link();
-  if (change == Port::LinkChange::none) return;
+  if (change == Port::LinkChange::replaced) is_detached[port] = true;
+  if (change == Port::LinkChange::none || is_detached[port]) return;
   const bool up = change == Port::LinkChange::came_up;
   print_message(fmt::format("cuckoowall: {}: link {}", name(side_of(port)), up ? "up" : "down"));
   if (up) threads.front().call([port](Worker& worker) { worker.announce(port); });
@@ -166,5 +170,12 @@ void Dataplane::reload(const std::shared_ptr<const Policy>& policy) {
 }
 
 PortStats Dataplane::port_stats(PortId port) { return parts_->hardware.port(port).stats(); }
+
+std::optional<PortId> Dataplane::detached_port() const {
+  for (const PortId port : kPorts) {
+    if (parts_->is_detached[port]) return port;
+  }
+  return std::nullopt;
+}
 
 }  // namespace cuckoowall

@@ -2,11 +2,12 @@
 
 #include <functional>
 #include <memory>
+#include <optional>
 #include <string>
 #include <vector>
 
 #include "app/dataplane/ports/port.h"
-#include "app/dataplane/worker.h"
+#include "app/dataplane/worker_thread.h"
 #include "app/support/command.h"
 
 namespace cuckoowall {
@@ -15,6 +16,7 @@ struct DataplaneSetup {
   std::vector<std::string> eal_arguments;  // the user's own
   Verbosity verbosity = Verbosity::normal;
   std::vector<EventSink*> events;  // one for each worker, or none. They must outlive the Dataplane
+  WorkerClock clock;
 };
 
 // Where the packet buffers are once the ports have closed.
@@ -59,6 +61,9 @@ class Dataplane {
   void reload(const std::shared_ptr<const Policy>& policy);
 
   PortStats port_stats(PortId port);
+
+  // A port whose kernel interface was deleted and made again. It carries nothing until a restart.
+  std::optional<PortId> detached_port() const;
 
  private:
   struct Parts;

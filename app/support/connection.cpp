@@ -15,7 +15,8 @@ std::optional<std::string> Connection::read_line(size_t limit, Deadline deadline
     if (received_.size() > limit || !wait_for_peer(POLLIN, deadline)) return std::nullopt;
     std::array<char, 16 << 10> chunk;
     const ssize_t count = recv(socket_.descriptor(), chunk.data(), chunk.size(), MSG_DONTWAIT);
-    if (count == 0 || (count < 0 && errno != EAGAIN)) return std::nullopt;
+    has_ended_ = count == 0 || (count < 0 && errno != EAGAIN);
+    if (has_ended_) return std::nullopt;
     if (count > 0) received_.append(chunk.data(), count);
   }
   const size_t start = std::exchange(consumed_, end + 1);

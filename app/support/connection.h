@@ -30,6 +30,9 @@ class Connection {
   // or if the line is longer than `limit`.
   std::optional<std::string> read_line(size_t limit, Deadline deadline);
 
+  // Whether `read_line` has met the end of the stream.
+  bool has_ended() const { return has_ended_; }
+
   // Waits for as long as the other end takes. Throws Disconnected.
   void write(std::string_view text);
 
@@ -48,6 +51,7 @@ class Connection {
   File socket_;
   std::string received_;
   size_t consumed_ = 0;
+  bool has_ended_ = false;
   std::atomic<Deadline> waiting_since_{kNever};
 };
 

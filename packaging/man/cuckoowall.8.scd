@@ -70,6 +70,12 @@ the inside and holds both directions. It is pcap or pcapng, gzipped or not, and
 
 Carries live traffic, in the foreground. What follows *--* is passed on to DPDK.
 
+It warns on standard error when the log or the IPFIX collector loses events, and
+when the system clock is set. The times of events follow that clock.
+
+If an af_xdp or af_packet interface is deleted and made again, it stops as for
+*SIGTERM* but with status 1, so that systemd starts it again.
+
 ## bench
 
 Measures what this machine can carry, without the NIC drivers.
@@ -124,11 +130,13 @@ filters.
 
 Reads the rule file again and reopens the log. Flows that are still allowed go
 on, and the others end. A file with errors, or with a change that needs a
-restart, is refused and leaves the old rules in force.
+restart, is refused and leaves the old rules in force. It warns of a forward,
+static or pool that stays on an outside address which the file has given up.
 
 # CONTROL OPTIONS
 
-These are for *stats*, *flows*, *kill*, *trace* and *reload*.
+These are for *stats*, *flows*, *kill*, *trace* and *reload*. Each gives up with
+status 1 after eight seconds if the instance is stopped or stuck.
 
 *--socket* _PATH_
 	The instance's control socket. Default: /run/cuckoowall/control.sock.

@@ -106,12 +106,16 @@ class Lab(contextlib.ExitStack):
             _configure(self.gateway, "lan", [f"{GATEWAY}/24", f"{GATEWAY_V6}/64"])
             self._configure_client()
         if self.device != "tap":
-            for side, host in self._ends().items():
-                _cable(self.box, side, host, "eth0")
-                self.box.ip(f"link set {side} up")
-            self._configure_ends()
+            self.plug_in()
         serve_web(self.server, 80)
         serve_web(self.client, 8080)
+
+    def plug_in(self):
+        """Makes the box's two veth links."""
+        for side, host in self._ends().items():
+            _cable(self.box, side, host, "eth0")
+            self.box.ip(f"link set {side} up")
+        self._configure_ends()
 
     def _ends(self):
         """The hosts whose eth0 is plugged into the box."""

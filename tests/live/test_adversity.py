@@ -7,9 +7,9 @@ import socket
 
 import pytest
 
-from hosts import wait_for
+from hosts import PATIENCE, wait_for
 from lab import CLIENT, ISP, NEIGHBOUR, SERVER, SERVER_V6, curl
-from operating import ask
+from operating import Dialogue, ask
 from web import BLOB, sha256
 
 # In both directions, so that packets are lost both before and after the box has seen them.
@@ -74,6 +74,40 @@ def test_a_link_that_goes_down_and_comes_back_is_counted_and_survived(make_lab, 
     assert lab.client.ping(ISP)
     lab.stop()
     assert re.search(r"^outside .* link lost 1 time$", lab.summary, re.MULTILINE)
+
+
+@pytest.mark.parametrize("device", ["af_xdp", "af_packet"])
+def test_an_interface_that_is_made_again_ends_the_run_and_keeps_the_flows(make_lab, tmp_path,
+                                                                          device):
+    lab = make_lab(device=device, rules={"system": {"state_file": tmp_path / "state"}}).start()
+    flow = Dialogue(lab, 7)
+    external = flow.external
+    lab.box.ip("link delete outside")
+    lab.await_message("outside: link down")
+    flow.client.send(b"lost")
+    assert [port["link_up"] for port in ask(lab, "stats")["ports"]] == [1, 0]
+    lab.box.ip("link delete inside")
+    lab.plug_in()
+    assert lab.process.wait(PATIENCE) == 1
+    assert "was deleted and made again" in lab.messages()
+    assert "link up" not in lab.messages().split("link down", 1)[1]
+    assert "leaked" not in lab.messages()
+
+    lab.start().client.ping(SERVER)
+    flow.speak()
+    assert flow.external == external
+
+
+@pytest.mark.parametrize("device", ["af_xdp:outside", "net_af_packet0,iface=outside"])
+def test_an_interface_that_comes_back_with_its_old_index_is_noticed_too(make_lab, device):
+    lab = make_lab(device="af_packet", rules={"outside": {"device": device}}).start()
+    index = lab.box.run("ip -o link show outside").split(":")[0]
+    lab.process.send_signal(signal.SIGSTOP)  # so that it never sees the interface missing
+    lab.box.ip("link delete outside", f"link add outside index {index} type veth peer name peer",
+               "link set outside up", "link set peer up")
+    lab.process.send_signal(signal.SIGCONT)
+    assert lab.process.wait(PATIENCE) == 1
+    assert f"outside: the interface of {device} was deleted and made again" in lab.messages()
 
 
 @pytest.mark.parametrize("how, backoff", [(signal.SIGINT, "no"), (signal.SIGTERM, "yes")])

@@ -1,7 +1,9 @@
 """stats, flows, kill and trace, and the socket that they use."""
 
+import concurrent.futures
 import json
 import re
+import signal
 import socket
 import subprocess
 
@@ -118,3 +120,15 @@ def test_silent_garbled_and_dead_clients_harm_nothing(lab):
             client.close()
     assert len(ask(lab, "flows", "--port", "14")) == 1
     assert flow.is_answered()
+
+
+def test_stats_gives_up_on_a_stopped_daemon_and_a_quiet_trace_is_not_cut_short(make_lab):
+    stopped, running = make_lab().start(), make_lab().start()
+    stopped.process.send_signal(signal.SIGSTOP)
+    with concurrent.futures.ThreadPoolExecutor() as pool:
+        trace = pool.submit(running.command, "trace", "--port", "7", "--time", "9s")
+        stats = stopped.command("stats")
+    stopped.process.send_signal(signal.SIGCONT)
+    assert stats.returncode == 1
+    assert "does not answer; it may be stopped" in stats.stderr
+    assert (trace.result().returncode, trace.result().stderr) == (0, "0 packets in 9s\n")

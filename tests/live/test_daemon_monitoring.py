@@ -1,6 +1,7 @@
 """The log, IPFIX and metrics, read by the tools that people read them with."""
 
 import datetime
+import glob
 import json
 import os
 import re
@@ -8,7 +9,7 @@ import signal
 
 from hosts import wait_for
 from lab import SERVER, curl
-from operating import DENY_PORT_7, Dialogue, ask, events_in, open_flows
+from operating import DENY_PORT_7, Dialogue, ask, events_in, open_flows, repeating
 
 
 def test_the_log_follows_a_mapping_from_start_to_stop_across_a_rotation(make_lab, tmp_path):
@@ -33,6 +34,36 @@ def test_the_log_follows_a_mapping_from_start_to_stop_across_a_rotation(make_lab
         assert (event["inside_address"], event["inside_port"]) == flow.inside
         assert (event["external_address"], event["external_port"]) == flow.external
         assert abs(datetime.datetime.fromisoformat(event["time"]) - began).total_seconds() < 3600
+
+
+def test_events_and_traces_follow_the_system_clock_and_flows_do_not(make_lab, tmp_path):
+    log, offset = tmp_path / "events.jsonl", tmp_path / "offset"
+    offset.write_text("+0")
+    lab = make_lab(device="af_packet", rules={"log": {"file": log}})
+    lab.start(env={**os.environ, "FAKETIME_TIMESTAMP_FILE": str(offset), "FAKETIME_NO_CACHE": "1",
+                   "LD_PRELOAD": glob.glob("/usr/lib/*/faketime/libfaketimeMT.so.1")[0],
+                   "FAKETIME_DONT_FAKE_MONOTONIC": "1"})
+    flow = Dialogue(lab, 7)
+    wait_for(lambda: events_in(log), "the first event")
+    (tmp_path / "next").write_text("+100d")
+    (tmp_path / "next").rename(offset)
+    lab.await_message("the system clock was set forward by 8640000.0s")
+    assert flow.is_answered()
+    with repeating(flow.speak):
+        traced = ask(lab, "trace", "--count", "1")
+    lab.stop()
+
+    def days_ahead(row):
+        now = datetime.datetime.now(datetime.timezone.utc)
+        return round((datetime.datetime.fromisoformat(row["time"]) - now) / datetime.timedelta(1))
+
+    assert [days_ahead(row) for row in (*events_in(log), traced)] == [0, 100, 100]
+
+
+def test_it_warns_while_it_runs_that_the_collector_is_down(make_lab):
+    lab = make_lab(rules={"log": {"ipfix": "127.0.0.1:4739"}}).start()
+    Dialogue(lab, 7)
+    lab.await_message("warning: IPFIX lost 1 event")
 
 
 def test_an_unread_fifo_stops_neither_traffic_nor_a_stop(make_lab, tmp_path):

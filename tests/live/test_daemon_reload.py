@@ -7,7 +7,7 @@ import socket
 import pytest
 
 from hosts import PATIENCE, wait_for
-from lab import PUBLIC
+from lab import BOX, ISP, PUBLIC
 from operating import DENY_PORT_7, Dialogue, Download, ask, open_flows, repeating
 
 
@@ -41,6 +41,23 @@ def test_the_next_packet_uses_the_new_pool(make_lab):
     flow.speak()
     assert flow.external[0] == "203.0.113.9"
     assert flow.is_answered()
+
+
+def test_a_reload_warns_of_a_forward_that_stays_on_the_old_outside_address(make_lab):
+    def rules(address):
+        return {"outside": {"address": f"{address}/24", "gateway": ISP}, "nat": {"pool": None},
+                "forward web": {"external": f"{BOX}:80"}}
+
+    warning = f"warning: [forward web] still uses {BOX}, which is no longer an [outside] address"
+    lab = make_lab(rules=rules(BOX)).start()
+    lab.write_rules(rules("192.0.2.3"))
+    lab.process.send_signal(signal.SIGHUP)
+    lab.await_message(warning)
+    lab.write_rules(rules(BOX))
+    assert lab.command("reload").stderr == ""
+    lab.write_rules(rules("192.0.2.3"))
+    done = lab.command("reload")
+    assert (done.returncode, done.stderr) == (0, f"cuckoowall: {warning}\n")
 
 
 def test_a_new_deny_rule_stops_a_running_flow_and_spares_the_others(make_lab):

@@ -34,6 +34,7 @@ void Controller::serve(Connection& client) {
     }
     const Request request = parse_request(*line);
     check_request(request);
+    client.require_open();  // a client that has given up must not have its kill carried out later
     outcome = execute(request, client);
   } catch (const Error& error) {
     outcome = {error.status(), error.what()};
@@ -51,7 +52,11 @@ Snapshot Controller::snapshot() {
 }
 
 Outcome Controller::execute(const Request& request, Connection& client) {
-  if (request.command == "stats") {
+  if (request.command == "ping") {
+    for (uint32_t worker = 0; worker < workers_.count(); ++worker) {
+      workers_.call(worker, [](const Workers::JobContext&) {});
+    }
+  } else if (request.command == "stats") {
     client.write(to_line(to_row(snapshot())));
   } else if (request.command == "flows") {
     send_flows(FlowFilter(request.filter), client);
@@ -97,7 +102,10 @@ Outcome Controller::send_trace(const Request& request, Connection& client) {
   uint64_t packets = 0;
   while (!trace.is_over()) {
     client.wait_while_open(deadline_in(kTraceCollectionInterval));
-    for (const TraceRecord& record : trace.collect()) {
+    std::vector<TraceRecord> records = trace.collect();
+    log_.wall_clock().observe();
+    for (TraceRecord& record : records) {
+      record.time = log_.wall_clock().utc_of(record.time);
       client.write(to_line(to_row(record)));
       ++packets;
     }

@@ -73,19 +73,16 @@ void check_request(const Request& request) {
 
 namespace {
 
-// `stats` is at once or never, and scripts poll it. The other commands take as long as they take.
-constexpr std::chrono::seconds kTimeToAnswer{30};
-
 std::string_view likely_cause(int error) {
   if (error == EACCES) return "; only the user who runs the daemon may use it";
+  if (error == EAGAIN) return "; the daemon takes no clients, so it may be stopped or stuck";
   if (error != ENOENT && error != ECONNREFUSED) return "";
   return "; is 'cuckoowall run' running? --socket names another control socket";
 }
 
-File connect_to_daemon(const std::filesystem::path& path) {
+File connect_to_daemon(const std::filesystem::path& path, Deadline deadline) {
   const SocketAddress address(path);
   File socket = address.open(SOCK_STREAM);
-  const Deadline deadline = deadline_in(kTimeToAnswer);
   while (!address.connect(socket)) {
     const int error = errno;
     if (error != EAGAIN || has_passed(deadline)) {  // EAGAIN: its backlog is full
@@ -97,20 +94,47 @@ File connect_to_daemon(const std::filesystem::path& path) {
   return socket;
 }
 
+bool answers_ping(const std::filesystem::path& socket, Deadline deadline) {
+  try {
+    Connection daemon(connect_to_daemon(socket, deadline));
+    daemon.write(to_line(Request{"ping"}));
+    return daemon.read_line(SIZE_MAX, deadline).has_value();
+  } catch (const Error&) {
+    return false;
+  }
+}
+
+std::string next_line(Connection& daemon, const std::filesystem::path& socket,
+                      const Request& request, const ClientTimeouts& timeouts) {
+  const auto failure = [&](std::string_view what) {
+    return Error::failed(fmt::format("the daemon at {} {}", socket.native(), what));
+  };
+  const Deadline last_chance = deadline_in(timeouts.longest_silence + request.time);
+  for (bool is_alive = true;; is_alive = answers_ping(socket, deadline_in(timeouts.ping))) {
+    // Even if the ping failed, the answer may have come meanwhile.
+    const Deadline deadline = is_alive ? deadline_in(timeouts.silence) : Deadline::clock::now();
+    if (auto line = daemon.read_line(SIZE_MAX, deadline)) return *std::move(line);
+    if (daemon.has_ended()) throw failure("hung up before its answer was complete");
+    if (!is_alive) throw failure("does not answer; it may be stopped, stuck or still starting");
+    if (has_passed(last_chance)) {
+      throw failure(fmt::format("is running, but has not finished this {}, and may yet do so",
+                                request.command));
+    }
+  }
+}
+
 }  // namespace
 
 Outcome ask_daemon(const std::filesystem::path& socket, const Request& request,
-                   const std::function<void(const std::string& row)>& take) {
-  Connection daemon(connect_to_daemon(socket));
+                   const std::function<void(const std::string& row)>& take,
+                   const ClientTimeouts& timeouts) {
+  Connection daemon(connect_to_daemon(socket, deadline_in(timeouts.ping)));
   daemon.write(to_line(request));
-  const Deadline deadline = request.command == "stats" ? deadline_in(kTimeToAnswer) : kNever;
-  while (const std::optional<std::string> line = daemon.read_line(SIZE_MAX, deadline)) {
-    if (std::optional<Outcome> outcome = parse_outcome(*line)) return *std::move(outcome);
-    take(*line);
+  while (true) {
+    const std::string line = next_line(daemon, socket, request, timeouts);
+    if (std::optional<Outcome> outcome = parse_outcome(line)) return *std::move(outcome);
+    take(line);
   }
-  throw Error::failed(fmt::format(
-      "the daemon at {} {}", socket.native(),
-      has_passed(deadline) ? "does not answer" : "hung up before its answer was complete"));
 }
 
 }  // namespace cuckoowall

@@ -49,9 +49,20 @@ std::optional<Outcome> parse_outcome(std::string_view line);
 // Throws an Error if the request should not be carried out. Both ends ask.
 void check_request(const Request& request);
 
+// How a client tells a slow daemon from a dead one. A reload or a trace may rightly be silent for a
+// long time. So after each silence the client sends `ping` on a second connection, which the daemon
+// answers once every worker has run an empty job.
+struct ClientTimeouts {
+  std::chrono::milliseconds silence = std::chrono::seconds(2);
+  std::chrono::milliseconds ping = std::chrono::seconds(6);
+  // The limit on one silence although pings are answered. A trace adds its own time.
+  std::chrono::milliseconds longest_silence = std::chrono::minutes(10);
+};
+
 // Sends a request to the daemon, and passes each row to `take` as it comes. Throws an Error if the
-// daemon cannot be reached or goes away before the outcome.
+// daemon cannot be reached, stops answering, or goes away before the outcome.
 Outcome ask_daemon(const std::filesystem::path& socket, const Request& request,
-                   const std::function<void(const std::string& row)>& take);
+                   const std::function<void(const std::string& row)>& take,
+                   const ClientTimeouts& timeouts = {});
 
 }  // namespace cuckoowall

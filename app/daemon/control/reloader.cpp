@@ -4,6 +4,7 @@
 #include <fmt/format.h>
 
 #include <algorithm>
+#include <set>
 
 #include "app/daemon/control/flow_scan.h"
 #include "app/support/error.h"
@@ -36,8 +37,12 @@ Reloaded Reloader::reload() {
   Outcome& outcome = result.outcome;
   try {
     const std::shared_ptr<const Policy> policy = read_policy(outcome.messages);
+    const auto warnings = renumbering_warnings(workers_.policy()->config(), policy->config());
     log_.reopen(policy->config().log);
     result.flows_ended = run_recheck(workers_, log_, [&] { workers_.reload(policy); });
+    for (const std::string& text : warnings) {
+      outcome.messages.push_back("cuckoowall: warning: " + text);
+    }
   } catch (const Error& error) {
     refuse(outcome, error.status(), error.what());
   } catch (const std::bad_alloc&) {
@@ -102,7 +107,76 @@ uint64_t bytes_at_peak(const Policy& running, const NatConfig& next) {
   return Pipeline::bytes_needed(Policy(both, running.steering().workers(), running.traffic()));
 }
 
+// What a reload does to the public addresses.
+class Renumbering {
+ public:
+  Renumbering(const Config& running, const Config& next)
+      : before_(running.sides[Side::outside].addresses),
+        after_(next.sides[Side::outside].addresses) {
+    if (!running.nat || !next.nat) return;
+    for (const Ipv4 address : running.nat->pool) left_pool_.insert(address);
+    for (const Ipv4 address : next.nat->pool) left_pool_.erase(address);
+  }
+
+  // Each of these says how the address was given up, or is empty if it was not.
+  std::string_view loss_on_link(const Address& address) const {
+    if (is_own(after_, address)) return "";
+    if (is_own(before_, address)) return "an [outside] address";
+    return is_on_link(before_, address) && !is_on_link(after_, address) ? "in an [outside] subnet"
+                                                                        : "";
+  }
+  std::string_view loss_on_link_or_in_pool(const Address& address) const {
+    const std::string_view loss = loss_on_link(address);
+    return loss.empty() && left_pool_.contains(address) && !is_own(after_, address)
+               ? "in the [nat] pool"
+               : loss;
+  }
+
+ private:
+  static bool is_own(const std::vector<Prefix>& own, const Address& address) {
+    return std::ranges::count(own, address, &Prefix::address) != 0;
+  }
+  static bool is_on_link(const std::vector<Prefix>& own, const Address& address) {
+    return std::ranges::any_of(own, [&](const Prefix& subnet) { return subnet.contains(address); });
+  }
+
+  const std::vector<Prefix>& before_;
+  const std::vector<Prefix>& after_;
+  std::set<Address> left_pool_;
+};
+
 }  // namespace
+
+std::vector<std::string> renumbering_warnings(const Config& running, const Config& next) {
+  constexpr size_t kMostShown = 10;
+  const Renumbering change(running, next);
+  std::vector<std::string> warnings;
+  const auto check = [&](const std::string& user, const Address& address, std::string_view loss) {
+    if (loss.empty()) return;
+    std::string text =
+        fmt::format("{} still uses {}, which is no longer {}", user, to_string(address), loss);
+    // A forward has one entry for each of its protocols.
+    if (warnings.empty() || warnings.back() != text) warnings.push_back(std::move(text));
+  };
+  for (const Forward& forward : next.forwards) {
+    check(fmt::format("[forward {}]", forward.name), forward.external,
+          change.loss_on_link_or_in_pool(forward.external));
+  }
+  for (const Static& entry : next.statics) {
+    check(fmt::format("[static {}]", entry.name), entry.external,
+          change.loss_on_link(entry.external));
+  }
+  if (next.nat) {
+    for (const Ipv4 address : next.nat->pool) {
+      check("[nat] pool", address, change.loss_on_link(address));
+    }
+  }
+  if (const size_t count = warnings.size(); count > kMostShown) {
+    warnings.resize(kMostShown);
+    warnings.push_back(fmt::format("and {} more like these", with_commas(count - kMostShown)));
+  }
+  return warnings;
+}
 
 void require_room_to_reload(const Policy& running, const Policy& next, uint64_t available) {
   if (!next.config().nat) return;  // nothing else can grow without a restart

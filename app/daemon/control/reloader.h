@@ -40,6 +40,11 @@ class Reloader {
   ReloadCounts counts_;
 };
 
+// Warns of the forwards, statics and pool addresses that stay on an outside address, an outside
+// subnet or a pool address which `next` gives up. Such a file is valid, since the ISP may route
+// that address to the box, but more often the operator has missed a line.
+std::vector<std::string> renumbering_warnings(const Config& running, const Config& next);
+
 // Throws an Error if the workers would need more than `available` new bytes to go from one policy
 // to the next. The kernel grants memory that it does not have, and kills whoever then touches it.
 void require_room_to_reload(const Policy& running, const Policy& next, uint64_t available);

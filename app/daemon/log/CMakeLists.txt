@@ -1,2 +1,3 @@
 cuckoowall_library(events_json SOURCES json.cpp USES config net fmt::fmt)
-cuckoowall_library(events SOURCES event_log.cpp ipfix.cpp line_log.cpp USES events_json posix)
+cuckoowall_library(events SOURCES event_log.cpp ipfix.cpp line_log.cpp wall_clock.cpp
+                   USES events_json posix)

@@ -1,11 +1,12 @@
 #include "app/daemon/log/event_log.h"
 
+#include <fmt/core.h>
 #include <syslog.h>
 #include <functional>
 #include <mutex>
 
 #include "app/daemon/log/outputs.h"
-#include "app/support/file.h"
+#include "app/support/units.h"
 
 namespace cuckoowall {
 namespace {
@@ -19,7 +20,7 @@ constexpr auto kFinalFlushTime = 500ms;  // for a slow reader to take its backlo
 constexpr size_t kEventsAtOnce = 1024;   // from each worker
 
 struct Outputs {
-  std::shared_ptr<EventOutput> lines;
+  std::shared_ptr<LineLog> lines;
   std::shared_ptr<EventOutput> ipfix;
 };
 
@@ -27,7 +28,7 @@ struct Outputs {
 
 class EventLog::Writer {
  public:
-  explicit Writer(uint32_t workers) : rings(workers) {}
+  Writer(uint32_t workers, WallClock::Sources clocks) : rings(workers), clock(std::move(clocks)) {}
 
   Outputs outputs() const {
     const std::scoped_lock lock(mutex_);
@@ -52,6 +53,7 @@ class EventLog::Writer {
       std::this_thread::sleep_for(kPollInterval);
     }
     switch_to({});
+    lines_.reset();
   }
 
   // Waits for `is_done`. False if the thread is stuck.
@@ -68,6 +70,7 @@ class EventLog::Writer {
   }
 
   std::vector<EventRing> rings;
+  WallClock clock;
   LossCounter lost_in_queue = 0;  // besides what the rings count
   LossCounter lost_by_log = 0;
   LossCounter lost_by_ipfix = 0;
@@ -78,11 +81,15 @@ class EventLog::Writer {
   Progress write_some() {
     events_.clear();
     for (EventRing& ring : rings) ring.take(events_, kEventsAtOnce);
+    clock.observe();
+    for (Event& event : events_) event.time = clock.utc_of(event.time);
     // Fetch the outputs after the events, so that an event made after a reload goes to the new
     // ones.
     const Outputs current = outputs();
+    if (lines_ && current.lines && current.lines != lines_) current.lines->take_over(*lines_);
+    lines_ = current.lines;
     bool is_flushed = true;
-    for (EventOutput* output : {current.ipfix.get(), current.lines.get()}) {
+    for (EventOutput* output : std::array<EventOutput*, 2>{current.ipfix.get(), lines_.get()}) {
       if (output == nullptr) continue;
       for (const Event& event : events_) output->add(event);
       is_flushed &= output->flush();
@@ -93,13 +100,14 @@ class EventLog::Writer {
   }
 
   std::vector<Event> events_;
+  std::shared_ptr<LineLog> lines_;  // the one that the thread last wrote to
   std::atomic<uint64_t> rounds_ = 0;
   mutable std::mutex mutex_;
   Outputs outputs_;
 };
 
-EventLog::EventLog(uint32_t workers, const LogConfig& config)
-    : writer_(std::make_shared<Writer>(workers)) {
+EventLog::EventLog(uint32_t workers, const LogConfig& config, WallClock::Sources clocks)
+    : writer_(std::make_shared<Writer>(workers, std::move(clocks))) {
   reopen(config);
   std::packaged_task<void(std::stop_token)> task(
       [writer = writer_](const std::stop_token& stop) { writer->run(stop); });
@@ -151,6 +159,35 @@ EventCounts EventLog::counts() const {
     counts.lost_in_queue += ring.lost();
   }
   return counts;
+}
+
+WallClock& EventLog::wall_clock() { return writer_->clock; }
+
+void EventLog::report_trouble() {
+  for (const std::string& text : loss_warnings_.due(counts(), Deadline::clock::now())) warn(text);
+  wall_clock().observe();
+  const std::chrono::duration<double> step = wall_clock().take_step();
+  if (std::chrono::abs(step) < 1s) return;
+  warn(fmt::format("the system clock was set {} by {:.1f}s; the times of events follow it",
+                   step > 0s ? "forward" : "back", std::chrono::abs(step).count()));
+}
+
+std::vector<std::string> LossWarnings::due(const EventCounts& counts, Deadline now) {
+  std::vector<std::string> warnings;
+  const auto check = [&](Reported& reported, uint64_t lost, std::string_view what,
+                         std::string_view why) {
+    if (lost == reported.lost || now < reported.quiet_until) return;
+    warnings.push_back(fmt::format("{} lost {} ({} in all): {}", what,
+                                   count_of(lost - reported.lost, "event"), with_commas(lost),
+                                   why));
+    reported = {lost, now + kInterval};
+  };
+  check(reported_[0], counts.lost_in_queue, "the event queue",
+        "they come faster than they can be written, or the log's disk hangs");
+  check(reported_[1], counts.lost_by_log, "the log",
+        "its disk is full, or its reader is stuck or gone");
+  check(reported_[2], counts.lost_by_ipfix, "IPFIX", "the collector is down or unreachable");
+  return warnings;
 }
 
 }  // namespace cuckoowall

@@ -4,12 +4,16 @@
 // there to the outputs, so that no worker ever waits for a disk or a socket.
 
 #include <algorithm>
+#include <array>
 #include <atomic>
 #include <future>
 #include <memory>
+#include <string>
 #include <thread>
 #include <vector>
 
+#include "app/daemon/log/wall_clock.h"
+#include "app/support/file.h"
 #include "config/config.h"
 #include "pipeline/event.h"
 
@@ -72,18 +76,36 @@ struct EventCounts {
   uint64_t lost() const { return lost_in_queue + lost_by_log + lost_by_ipfix; }
 };
 
+// Turns the counts of lost events into warnings. It reports the first loss of each kind at once,
+// and later ones at most once in kInterval.
+class LossWarnings {
+ public:
+  static constexpr std::chrono::seconds kInterval{60};
+
+  std::vector<std::string> due(const EventCounts& counts, Deadline now);
+
+ private:
+  struct Reported {
+    uint64_t lost = 0;
+    Deadline quiet_until{};
+  };
+
+  std::array<Reported, 3> reported_;
+};
+
 // Writes the workers' events on a thread of its own. Every wait for that thread has a deadline,
 // since a disk may hang.
 class EventLog {
  public:
   // Throws an Error.
-  EventLog(uint32_t workers, const LogConfig& config);
+  EventLog(uint32_t workers, const LogConfig& config, WallClock::Sources clocks = {});
   ~EventLog();
 
   // One thread at a time may record events in it.
   EventSink& sink(uint32_t worker);
 
-  // Opens the outputs anew. Throws an Error, and then the old ones stay. One thread at a time.
+  // Opens the outputs anew, and moves unwritten lines to the new log. If it throws an Error, the
+  // old outputs stay. One thread at a time calls it.
   void reopen(const LogConfig& config);
 
   // Waits until a worker's ring is no longer congested. Call it between the steps of a job that
@@ -96,11 +118,19 @@ class EventLog {
 
   EventCounts counts() const;
 
+  // The clock that the events' times are converted by.
+  WallClock& wall_clock();
+
+  // Warns of lost events, and of a step of the system clock. One thread calls it, several times a
+  // second. The writing thread cannot do this, since it is what hangs when the disk does.
+  void report_trouble();
+
  private:
   class Writer;
 
   std::shared_ptr<Writer> writer_;  // a thread that is stuck keeps it alive
   std::optional<Endpoint> collector_;
+  LossWarnings loss_warnings_;
   std::future<void> finished_;
   std::jthread thread_;
 };

@@ -36,6 +36,11 @@ std::string to_json_line(const Event& event) {
                      endpoint_members("inside", event.inside), details_of(event));
 }
 
+bool is_torn_event(std::string_view text) {
+  constexpr std::string_view kStart = R"({"time":")";
+  return kStart.starts_with(text.substr(0, kStart.size())) && !nlohmann::json::accept(text);
+}
+
 std::string json_string(std::string_view text) {
   return nlohmann::json(text).dump(-1, ' ', false, nlohmann::json::error_handler_t::replace);
 }

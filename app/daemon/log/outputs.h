@@ -6,7 +6,9 @@
 #include <cstdint>
 #include <filesystem>
 #include <memory>
+#include <string>
 
+#include "app/support/file.h"
 #include "pipeline/event.h"
 
 namespace cuckoowall {
@@ -25,11 +27,48 @@ class EventOutput {
   virtual bool flush() = 0;
 };
 
+// Writes each event as a JSON line. It keeps a bounded backlog of the lines that have not been
+// taken yet.
+class LineLog : public EventOutput {
+ public:
+  LineLog(File output, std::string name, LossCounter& lost)
+      : output_(std::move(output)), name_(std::move(name)), lost_(lost) {}
+  ~LineLog() override;
+
+  void add(const Event& event) override;
+  bool flush() override;
+
+  // Takes the backlog of the log that this one replaces. Call it before `add`.
+  void take_over(LineLog& old);
+
+ protected:
+  const File& output() const { return output_; }
+  const std::string& name() const { return name_; }
+
+ private:
+  // Runs before each flush. Returns false, with errno set, if nothing may be sent yet.
+  virtual bool prepare() { return true; }
+
+  // Sends the start of `lines`. Returns the length of the lines that are now sent whole, or -1 with
+  // errno set.
+  virtual ssize_t send(std::string_view lines) = 0;
+
+  virtual void abandon_partial_line() {}
+
+  void warn_once();
+
+  File output_;
+  std::string name_;
+  LossCounter& lost_;
+  std::string backlog_;
+  bool has_warned_ = false;
+};
+
 // Appends JSON lines to a file or a FIFO. Throws an Error.
-std::unique_ptr<EventOutput> open_log_file(const std::filesystem::path& path, LossCounter& lost);
+std::unique_ptr<LineLog> open_log_file(const std::filesystem::path& path, LossCounter& lost);
 
 // Sends each JSON line as a message to the syslog daemon at this datagram socket.
-std::unique_ptr<EventOutput> open_syslog(const std::filesystem::path& socket, LossCounter& lost);
+std::unique_ptr<LineLog> open_syslog(const std::filesystem::path& socket, LossCounter& lost);
 
 // Sends the start and end of mappings to a collector over UDP, as the "NAT44 BIB" events of
 // RFC 8158. Throws an Error.

@@ -3,6 +3,7 @@
 #include <fmt/core.h>
 #include <linux/capability.h>
 #include <linux/ethtool.h>
+#include <linux/rtnetlink.h>
 #include <linux/sockios.h>
 #include <net/if.h>
 #include <net/if_arp.h>
@@ -47,6 +48,16 @@ bool is_interface_name(std::string_view text) {
          text.find_first_of("/:,=[]% \t") == std::string_view::npos;
 }
 
+// The interface that a vdev string for af_xdp or af_packet names. Empty for any other driver.
+std::string attached_interface_of(std::string_view vdev) {
+  constexpr std::string_view kKey = ",iface=";
+  const bool attaches = vdev.starts_with("net_af_") || vdev.starts_with("eth_af_");
+  const size_t key = vdev.find(kKey);
+  if (!attaches || key == std::string_view::npos) return "";
+  vdev.remove_prefix(key + kKey.size());
+  return std::string(vdev.substr(0, vdev.find(',')));
+}
+
 }  // namespace
 
 Device Device::parse(const std::string& text, PortId port) {
@@ -70,7 +81,7 @@ Device Device::parse(const std::string& text, PortId port) {
     return {text, port, Kind::pci, canonical.data()};
   }
   if (head.starts_with("net_") || head.starts_with("eth_") || head.starts_with("virtio_user")) {
-    return {text, port, Kind::vdev, head};
+    return {text, port, Kind::vdev, head, attached_interface_of(text)};
   }
   throw refusal(fmt::format(
       "expected a PCI address, tap:NAME, af_xdp:NAME, af_packet:NAME or a DPDK vdev string{}",
@@ -79,7 +90,9 @@ Device Device::parse(const std::string& text, PortId port) {
 
 void require_different(const PerPort<Device>& devices) {
   const auto& [inside, outside] = devices.values;
-  const bool one_interface = !inside.interface.empty() && inside.interface == outside.interface;
+  const bool one_interface =
+      !inside.interface.empty() && inside.interface == outside.interface &&
+      inside.kind != Device::Kind::vdev;  // which may name a part of its queues
   if (one_interface || inside.name == outside.name) {
     throw Error::bad_input(fmt::format("both sides name the device {}; each needs its own",
                                        one_interface ? inside.interface : inside.name));
@@ -152,8 +165,10 @@ std::optional<KernelInterface> KernelInterface::find(const std::string& name) {
   const auto flags = query.ask(SIOCGIFFLAGS);
   const auto mtu = query.ask(SIOCGIFMTU);
   const auto address = query.ask(SIOCGIFHWADDR);
-  if (!flags || !mtu || !address) return std::nullopt;
+  const auto index = query.ask(SIOCGIFINDEX);
+  if (!index || !flags || !mtu || !address) return std::nullopt;
   return KernelInterface{
+      .index = index->ifr_ifindex,
       .is_ethernet = address->ifr_hwaddr.sa_family == ARPHRD_ETHER,
       .has_carrier = (flags->ifr_flags & IFF_RUNNING) != 0,
       .mtu = static_cast<uint32_t>(mtu->ifr_mtu),
@@ -161,6 +176,34 @@ std::optional<KernelInterface> KernelInterface::find(const std::string& name) {
           std::max(query.ask_ethtool<ethtool_channels>(ETHTOOL_GCHANNELS).combined_count, 1U),
       .merges_frames = query.ask_ethtool<ethtool_value>(ETHTOOL_GGRO).data != 0 ||
                        (query.ask_ethtool<ethtool_value>(ETHTOOL_GFLAGS).data & ETH_FLAG_LRO) != 0};
+}
+
+InterfaceWatch::InterfaceWatch(const std::string& name)
+    : netlink_(socket(AF_NETLINK, SOCK_RAW | SOCK_NONBLOCK | SOCK_CLOEXEC, NETLINK_ROUTE)),
+      index_(KernelInterface::find(name).value_or(KernelInterface{}).index) {
+  const sockaddr_nl links{.nl_family = AF_NETLINK, .nl_groups = RTMGRP_LINK};
+  if (!netlink_.is_open() ||
+      bind(netlink_.descriptor(), reinterpret_cast<const sockaddr*>(&links), sizeof links) != 0) {
+    fail_to("watch the interface", name);
+  }
+}
+
+bool InterfaceWatch::is_original(const KernelInterface& present) {
+  // Each notification is a datagram of its own, and this is all of it that matters.
+  struct {
+    nlmsghdr header;
+    ifinfomsg link;
+  } message{};
+  while (true) {
+    const ssize_t size = recv(netlink_.descriptor(), &message, sizeof message, 0);
+    if (size < 0 && errno == ENOBUFS) continue;  // some were lost, so the index must do
+    if (size < 0) return present.index == index_;
+    // With another family, it has only left a Linux bridge.
+    if (size == sizeof message && message.header.nlmsg_type == RTM_DELLINK &&
+        message.link.ifi_family == AF_UNSPEC && message.link.ifi_index == index_) {
+      index_ = 0;
+    }
+  }
 }
 
 namespace {

@@ -7,6 +7,7 @@
 #include <optional>
 #include <string>
 
+#include "app/support/file.h"
 #include "core/net/side.h"
 
 namespace cuckoowall {
@@ -28,7 +29,7 @@ struct Device {
   PortId port = kInsidePort;
   Kind kind = Kind::vdev;
   std::string name;       // DPDK's name for it
-  std::string interface;  // the kernel's, for tap, af_xdp and af_packet
+  std::string interface;  // the kernel's, for tap, af_xdp and af_packet, however written
 };
 
 // Throws an Error if both are one device, or one interface.
@@ -47,11 +48,28 @@ struct KernelInterface {
   // Nothing if this network namespace has none of that name.
   static std::optional<KernelInterface> find(const std::string& name);
 
+  int index = 0;
   bool is_ethernet = false;
   bool has_carrier = false;
   uint32_t mtu = 0;
   uint32_t channels = 1;       // pairs of RX and TX queues
   bool merges_frames = false;  // GRO or LRO is on
+};
+
+// af_xdp and af_packet attach to an interface once. If that is deleted, or moved to another network
+// namespace, they stay detached even from a new one of the same name. This notices when that has
+// happened. The index alone would not tell, since the new interface may get the old one's.
+class InterfaceWatch {
+ public:
+  // Watches the interface that has this name now. Throws an Error.
+  explicit InterfaceWatch(const std::string& name);
+
+  // Whether `present`, which has that name now, is still the same interface.
+  bool is_original(const KernelInterface& present);
+
+ private:
+  File netlink_;
+  int index_;  // 0 once it has been deleted
 };
 
 // Throws an Error, with the cause and the fix, if the device cannot work here with that MTU. Call

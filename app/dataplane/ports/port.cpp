@@ -14,6 +14,9 @@ namespace cuckoowall {
 
 Port::Port(Eal& eal, const PortNeeds& needs, const Steering& steering)
     : device_(needs.device), ethdev_(std::in_place, eal, needs.device), offloads_(needs.mtu) {
+  if (!device_.interface.empty() && device_.kind != Device::Kind::tap) {
+    interface_watch_.emplace(device_.interface);
+  }
   const Capabilities capabilities = ethdev_->capabilities();
   plan_ = plan_port(capabilities, needs, steering);
   stats_ = {.device = device_.text,
@@ -55,9 +58,9 @@ void Port::start(std::span<rte_mempool* const> pools, RxFilter filter) {
                     "each other, which is slower",
                     device_.text));
   }
-  const std::optional<uint32_t> speed = link();
-  stats_.link_up = speed.has_value();
-  stats_.link_mbps = speed.value_or(0);
+  const Link link = read_link();
+  stats_.link_up = link.is_up;
+  stats_.link_mbps = link.mbps;
 }
 
 void Port::close() {
@@ -68,24 +71,32 @@ void Port::close() {
   ethdev_.reset();
 }
 
-// The drivers that sit on a kernel interface do not follow its carrier.
-std::optional<uint32_t> Port::link() const {
-  if (device_.interface.empty()) return ethdev_->link();
+Port::Link Port::read_link() {
+  if (device_.interface.empty()) {
+    const std::optional<uint32_t> speed = ethdev_->link();
+    return {.is_up = speed.has_value(), .mbps = speed.value_or(0)};
+  }
+  // The drivers that sit on a kernel interface do not follow its carrier, so ask the kernel.
   const std::optional<KernelInterface> interface = KernelInterface::find(device_.interface);
   // A tap that has been moved to another namespace goes on working, out of sight.
-  const bool up = interface ? interface->has_carrier : device_.kind == Device::Kind::tap;
-  return up ? std::optional(0U) : std::nullopt;
+  if (!interface) return {.is_up = device_.kind == Device::Kind::tap};
+  if (interface_watch_ && !interface_watch_->is_original(*interface)) {
+    // Until the new one is up it may not be fully configured, and a restart could fail.
+    return {.is_replaced = interface->has_carrier};
+  }
+  return {.is_up = interface->has_carrier};
 }
 
 Port::LinkChange Port::check_link() {
   const std::lock_guard lock(mutex_);
   if (!ethdev_) return LinkChange::none;
-  const std::optional<uint32_t> speed = link();
-  stats_.link_mbps = speed.value_or(0);
-  if (speed.has_value() == stats_.link_up) return LinkChange::none;
-  stats_.link_up = speed.has_value();
-  if (!stats_.link_up) ++stats_.link_losses;
-  return stats_.link_up ? LinkChange::came_up : LinkChange::went_down;
+  const Link link = read_link();
+  stats_.link_mbps = link.mbps;
+  if (link.is_up == stats_.link_up)
+    return link.is_replaced ? LinkChange::replaced : LinkChange::none;
+  stats_.link_up = link.is_up;
+  if (!link.is_up) ++stats_.link_losses;
+  return link.is_up ? LinkChange::came_up : LinkChange::went_down;
 }
 
 PortStats Port::stats() {

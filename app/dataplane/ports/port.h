@@ -79,7 +79,12 @@ class Ethdev {
 // A device, with its queues dealt out to the workers. Failures throw an Error.
 class Port {
  public:
-  enum class LinkChange : uint8_t { none, came_up, went_down };
+  enum class LinkChange : uint8_t {
+    none,
+    came_up,
+    went_down,
+    replaced,  // a new kernel interface of the same name is up, and only a restart can attach to it
+  };
 
   Port(Eal& eal, const PortNeeds& needs, const Steering& steering);
 
@@ -104,10 +109,17 @@ class Port {
   PortStats stats();
 
  private:
+  struct Link {
+    bool is_up = false;
+    uint32_t mbps = 0;
+    bool is_replaced = false;
+  };
+
   QueueWire::Queues queues_of(uint32_t worker, uint32_t workers);
-  std::optional<uint32_t> link() const;
+  Link read_link();
 
   Device device_;
+  std::optional<InterfaceWatch> interface_watch_;
   PortPlan plan_;  // drivers keep pointers to its RSS key
   std::optional<Ethdev> ethdev_;
   OffloadDetector offloads_;

@@ -2,6 +2,7 @@
 
 #include <fmt/core.h>
 
+#include <future>
 #include <nlohmann/json.hpp>
 #include <set>
 
@@ -170,6 +171,36 @@ TEST_F(Control, ReloadNamesASettingThatNeedsARestart) {
   EXPECT_EQ(outcome.status, ExitStatus::bad_input);
   EXPECT_THAT(outcome.error, HasSubstr("[nat] ports needs a restart"));
   EXPECT_TRUE(box_.outbound(kNtp));
+}
+
+TEST_F(Control, ReloadWarnsOfAForwardThatIsLeftOnTheOldAddress) {
+  const std::string forward =
+      "[forward web]\nprotocol = tcp, udp\nexternal = 203.0.113.8:80\ninternal = 10.0.0.9:80\n";
+  box_.write_rules(kPool + forward);
+  EXPECT_THAT(ask({"reload"}).messages, ElementsAre());
+  box_.write_rules("[nat]\npool = 203.0.113.9\n" + forward);
+  EXPECT_THAT(ask({"reload"}).messages,
+              ElementsAre("cuckoowall: warning: [forward web] still uses 203.0.113.8, which is no "
+                          "longer in the [nat] pool"));
+}
+
+TEST_F(Control, EveryCommandGivesUpOnAWorkerThatHangs) {
+  std::promise<void> hung;
+  std::promise<void> released;
+  const std::jthread worker([&] {
+    box_.call(0, [&](const Workers::JobContext&) {
+      hung.set_value();
+      released.get_future().wait();
+    });
+  });
+  hung.get_future().wait();
+  for (const Request& request : {Request{"stats"}, Request{"flows"}, Request{"reload"},
+                                 Request{.command = "kill", .all = true},
+                                 Request{.command = "trace", .count = 1, .time = 1h}}) {
+    EXPECT_THAT([&] { ask_daemon(socket_path_, request, [](auto&) {}, {1ms, 20ms}); },
+                fails_saying("does not answer"));
+  }
+  released.set_value();
 }
 
 TEST_F(Control, StatsCountsByWorkerReasonAndRule) {

@@ -3,7 +3,10 @@
 #include <fcntl.h>
 #include <netinet/in.h>
 #include <poll.h>
+#include <sys/resource.h>
 #include <sys/stat.h>
+
+#include <csignal>
 
 #include "app/daemon/log/json.h"
 #include "app/daemon/log/outputs.h"
@@ -15,7 +18,10 @@ namespace cuckoowall {
 namespace {
 
 using ::testing::AllOf;
+using namespace std::chrono_literals;
+using ::testing::ElementsAre;
 using ::testing::EndsWith;
+using ::testing::IsEmpty;
 using ::testing::StartsWith;
 
 Event mapping_event(uint16_t port, EventKind kind = EventKind::mapping_start) {
@@ -169,6 +175,131 @@ TEST_F(EventLogTest, ReachesASyslogDaemonThatStartsLateAndRestarts) {
         AllOf(StartsWith("<30>cuckoowall["), EndsWith("]: " + to_json_line(mapping_event(port)))));
     remove(folder_ / "log");
   }
+}
+
+TEST_F(EventLogTest, EventsFollowTheSystemClock) {
+  Event event = mapping_event(1);
+  std::atomic<Time> system = event.time;
+  EventLog log(1, {.file = path_},
+               {[now = event.time] { return now; }, [&] { return system.load(); }});
+  system = event.time + 24h;
+  log.sink(0).record(event);
+  log.close();
+  event.time = system;
+  EXPECT_EQ(contents_of(path_), to_json_line(event));
+}
+
+TEST_F(EventLogTest, CutsOffHalfAnEventThatAnEarlierRunLeft) {
+  const std::string one = to_json_line(mapping_event(1));
+  for (size_t length = 0; length < one.size() - 1; ++length) {
+    for (const size_t zeros : {0, 5000}) {
+      put_file(path_, one + one.substr(0, length) + std::string(zeros, '\0'));
+      const auto file = open_log_file(path_, lost_);
+      file->add(mapping_event(2));
+      ::testing::internal::CaptureStderr();
+      EXPECT_TRUE(file->flush());
+      EXPECT_EQ(::testing::internal::GetCapturedStderr().empty(), length + zeros == 0);
+      ASSERT_EQ(contents_of(path_), one + to_json_line(mapping_event(2))) << length;
+    }
+  }
+}
+
+TEST_F(EventLogTest, KeepsAnyOtherLastLineAndEndsIt) {
+  const std::string one = to_json_line(mapping_event(1));
+  for (const std::string& last : {one.substr(0, one.size() - 1), std::string("a note")}) {
+    put_file(path_, last);
+    const auto file = open_log_file(path_, lost_);
+    file->add(mapping_event(1));
+    EXPECT_TRUE(file->flush());
+    EXPECT_EQ(contents_of(path_), (last + '\n').append(one));
+  }
+}
+
+// The limit on a file's size stands in for a disk that fills in the middle of the second line.
+class FullDisk : public EventLogTest {
+ protected:
+  FullDisk() {
+    getrlimit(RLIMIT_FSIZE, &usual_);
+    const rlimit tight{one_.size() + 50, usual_.rlim_max};
+    setrlimit(RLIMIT_FSIZE, &tight);
+  }
+  ~FullDisk() override {
+    make_room();
+    std::signal(SIGXFSZ, usual_handler_);
+  }
+
+  void fill(EventLog& log) {
+    for (const uint16_t port : {1, 2}) log.sink(0).record(mapping_event(port));
+    ASSERT_TRUE(eventually([&] { return file_size(path_) > one_.size(); }));
+  }
+  void make_room() { setrlimit(RLIMIT_FSIZE, &usual_); }
+
+  std::string one_ = to_json_line(mapping_event(1));
+  std::string two_ = to_json_line(mapping_event(2));
+  rlimit usual_{};
+  sighandler_t usual_handler_ = std::signal(SIGXFSZ, SIG_IGN);
+};
+
+TEST_F(FullDisk, TheLineIsFinishedOnceThereIsRoom) {
+  EventLog log(1, {.file = path_});
+  fill(log);
+  make_room();
+  log.close();
+  EXPECT_EQ(contents_of(path_), one_ + two_);
+}
+
+TEST_F(FullDisk, AReloadTearsNoLineAndLosesNone) {
+  EventLog log(1, {.file = path_});
+  fill(log);
+  log.reopen({.file = path_});
+  log.sink(0).record(mapping_event(1));
+  make_room();
+  log.close();
+  EXPECT_EQ(contents_of(path_), one_ + two_ + one_);
+  EXPECT_EQ(log.counts().lost(), 0);
+}
+
+TEST_F(FullDisk, ARotationMovesTheTornLineToTheNewFile) {
+  EventLog log(1, {.file = path_});
+  fill(log);
+  rename(path_, folder_ / "rotated");
+  log.reopen({.file = path_});
+  log.close();
+  EXPECT_EQ(contents_of(folder_ / "rotated"), one_);
+  EXPECT_EQ(contents_of(path_), two_);
+}
+
+TEST_F(FullDisk, AFileThatIsEmptiedStartsWithAWholeLine) {
+  const auto file = open_log_file(path_, lost_);
+  for (const uint16_t port : {1, 2}) file->add(mapping_event(port));
+  EXPECT_FALSE(file->flush());
+  resize_file(path_, 0);
+  EXPECT_TRUE(file->flush());
+  EXPECT_EQ(contents_of(path_), two_);
+}
+
+TEST_F(FullDisk, AStopLeavesWholeLinesAndCountsTheRest) {
+  EventLog log(1, {.file = path_});
+  fill(log);
+  log.close();
+  EXPECT_EQ(contents_of(path_), one_);
+  EXPECT_EQ(log.counts().lost_by_log, 1);
+}
+
+TEST(LostEvents, AreReportedAtOnceAndThenOnceAMinuteForEachKind) {
+  LossWarnings warnings;
+  const Deadline start{1h};
+  EXPECT_THAT(warnings.due({.total = 9}, start), IsEmpty());
+  EXPECT_THAT(warnings.due({.lost_by_ipfix = 1}, start),
+              ElementsAre(StartsWith("IPFIX lost 1 event (1 in all)")));
+  const EventCounts later{.lost_in_queue = 2, .lost_by_log = 3, .lost_by_ipfix = 5};
+  EXPECT_THAT(warnings.due(later, start + 1s),
+              ElementsAre(StartsWith("the event queue lost 2 events"),
+                          StartsWith("the log lost 3 events")));
+  EXPECT_THAT(warnings.due(later, start + 59s), IsEmpty());
+  EXPECT_THAT(warnings.due(later, start + 60s),
+              ElementsAre(StartsWith("IPFIX lost 4 events (5 in all)")));
+  EXPECT_THAT(warnings.due(later, start + 1h), IsEmpty());
 }
 
 class Ipfix : public ::testing::Test {
