@@ -64,6 +64,7 @@ struct Forward {
   PortRange external_ports;
   Ipv4 internal{};
   PortRange internal_ports;
+  bool syn_proxy = false;  // only for TCP
 };
 
 // No two statics share an address, and none is in the pool.
@@ -75,12 +76,17 @@ struct Static {
 
 enum class Action : uint8_t { allow, drop, reject };
 
+// What an inside host's TCP segment gets when it has no flow and no SYN.
+enum class Midstream : uint8_t { no, yes, reject };
+
 struct FirewallConfig {
   PerDirection<Action> default_action{{Action::allow, Action::drop}};
   bool multicast = false;  // a bridge's rules see broadcast and multicast
-  bool tcp_midstream = false;
+  Midstream tcp_midstream = Midstream::no;
   std::optional<uint16_t> tcp_mss;
+  std::optional<uint16_t> tcp_mtu;
   std::optional<uint32_t> max_flows_per_host;
+  std::optional<uint32_t> max_new_flows_per_host;  // in a second
 };
 
 // The union of some sets, which rules share. With no sets it matches every address.
@@ -100,6 +106,7 @@ struct Rule {
   std::bitset<256> icmpv6_types;  // an empty one matches nothing
   Action action = Action::drop;
   bool log = false;
+  bool syn_proxy = false;  // only with Action::allow
 };
 
 // A [set]. Rules hold its `addresses`; the rest says how it was written.

@@ -15,6 +15,7 @@ namespace {
 // Each in the order of its enum.
 constexpr std::string_view kActions[] = {"allow", "drop", "reject"};
 constexpr std::string_view kFilterings[] = {"address-and-port", "address", "endpoint-independent"};
+constexpr std::string_view kMidstreams[] = {"no", "yes", "reject"};
 constexpr std::string_view kDirectionNames[] = {"outbound", "inbound"};
 
 // ICMPv6 types below this one are errors, which never meet a rule. So a number names one family.
@@ -66,12 +67,25 @@ Filtering parse_filtering(std::string_view text) {
   return static_cast<Filtering>(parse_choice(text, kFilterings, "a kind of filtering"));
 }
 
+// It takes every spelling of yes and no that other switches do.
+Midstream parse_midstream(std::string_view text) {
+  try {
+    return parse_yes_no(text) ? Midstream::yes : Midstream::no;
+  } catch (const ValueError&) {
+    return static_cast<Midstream>(parse_choice(text, kMidstreams, "no, yes or reject"));
+  }
+}
+
 Direction parse_direction(std::string_view text) {
   return static_cast<Direction>(parse_choice(text, kDirectionNames, "a direction"));
 }
 
 std::string format_action(Action action) {
   return std::string(kActions[static_cast<size_t>(action)]);
+}
+
+std::string format_midstream(Midstream midstream) {
+  return std::string(kMidstreams[static_cast<size_t>(midstream)]);
 }
 
 std::string format_filtering(Filtering filtering) {

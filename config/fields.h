@@ -18,8 +18,10 @@ namespace cuckoowall {
 
 Action parse_action(std::string_view text);
 Filtering parse_filtering(std::string_view text);
+Midstream parse_midstream(std::string_view text);
 Direction parse_direction(std::string_view text);
 std::string format_action(Action action);
+std::string format_midstream(Midstream midstream);
 std::string format_filtering(Filtering filtering);
 
 std::filesystem::path parse_path(std::string_view text, const Draft& draft);

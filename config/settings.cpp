@@ -21,6 +21,8 @@ using Text = std::string_view;
 using View = const SectionView&;
 
 constexpr Range<uint64_t> kFlowCounts{1, kMaxFlows};
+constexpr Range<uint64_t> kFlowRates{1, 16 << 20};
+constexpr Range<uint64_t> kPathMtus{576, 65535};
 constexpr Range<uint64_t> kVlans{1, 4094};
 constexpr Range<uint64_t> kMtus{68, 9216};  // from RFC 791's minimum to the largest jumbo frame
 constexpr Range<uint64_t> kSegmentSizes{28, 65495};  // what IPv4 packets of 68 to 65535 bytes hold
@@ -111,6 +113,9 @@ constexpr Setting kForward[] = {
        parse_forward_end(t, forward.internal, forward.internal_ports);
      },
      [](View v) { return format_forward_end(v.forward().internal, v.forward().internal_ports); }},
+    {"syn_proxy", "", word, 0,
+     [](Draft& d, Text t) { d.forwards.back().forward.syn_proxy = parse_yes_no(t); },
+     [](View v) { return yes_no(v.forward().syn_proxy); }},
 };
 
 constexpr Setting kStatic[] = {
@@ -136,11 +141,22 @@ constexpr Setting kFirewall[] = {
     default_action<Direction::outbound>(),
     default_action<Direction::inbound>(),
     {"tcp_midstream", "", word, 0,
-     [](Draft& d, Text t) { d.config.firewall.tcp_midstream = parse_yes_no(t); },
-     [](View v) { return yes_no(v.config.firewall.tcp_midstream); }},
+     [](Draft& d, Text t) { d.config.firewall.tcp_midstream = parse_midstream(t); },
+     [](View v) { return format_midstream(v.config.firewall.tcp_midstream); }},
     {"tcp_mss", "none", word, 0,
      [](Draft& d, Text t) { d.config.firewall.tcp_mss = parse_number(t, kSegmentSizes); },
      [](View v) { return if_set(v.config.firewall.tcp_mss); }},
+    {"tcp_mtu", "none", word, 0,
+     [](Draft& d, Text t) { d.config.firewall.tcp_mtu = parse_number(t, kPathMtus); },
+     [](View v) { return if_set(v.config.firewall.tcp_mtu); }},
+    {"multicast", "", word, 0,
+     [](Draft& d, Text t) { d.config.firewall.multicast = parse_yes_no(t); },
+     [](View v) { return yes_no(v.config.firewall.multicast); }},
+    {"max_new_flows_per_host", "none", word, 0,
+     [](Draft& d, Text t) {
+       d.config.firewall.max_new_flows_per_host = parse_count(t, kFlowRates);
+     },
+     [](View v) { return if_set(v.config.firewall.max_new_flows_per_host); }},
     {"max_flows_per_host", "none", word, 0,
      [](Draft& d, Text t) { d.config.firewall.max_flows_per_host = parse_count(t, kFlowCounts); },
      [](View v) { return if_set(v.config.firewall.max_flows_per_host); }},
@@ -179,6 +195,9 @@ constexpr Setting kRule[] = {
      [](View v) { return format_action(v.rule().action); }},
     {"log", "", word, 0, [](Draft& d, Text t) { d.rules.back().rule.log = parse_yes_no(t); },
      [](View v) { return yes_no(v.rule().log); }},
+    {"syn_proxy", "", word, 0,
+     [](Draft& d, Text t) { d.rules.back().rule.syn_proxy = parse_yes_no(t); },
+     [](View v) { return yes_no(v.rule().syn_proxy); }},
 };
 
 template <std::chrono::seconds Timeouts::* kMember>

@@ -1,2 +1,1 @@
-cuckoowall_library(conntrack SOURCES coverage.cpp tcp_segment.cpp tcp_tracker.cpp
-                   USES config cuckoopp net)
+cuckoowall_library(conntrack SOURCES tcp_segment.cpp tcp_tracker.cpp USES config cuckoopp net)

@@ -1,7 +1,13 @@
 #pragma once
 
+// Time, and the timeouts as the flow table counts them.
+
+#include <array>
 #include <chrono>
 #include <cstdint>
+
+#include "config/config.h"
+#include "conntrack/tcp_state.h"
 
 namespace cuckoowall {
 
@@ -19,5 +25,38 @@ constexpr uint64_t tick_of(Time time) {
 constexpr uint16_t lifetime_of(std::chrono::milliseconds timeout, Time now) {
   return tick_of(now + timeout) + 1 - tick_of(now);
 }
+
+constexpr std::chrono::seconds timeout_of(const Timeouts& timeouts, Protocol protocol,
+                                          TcpPhase phase) {
+  if (protocol == Protocol::udp) return timeouts.udp;
+  if (protocol == Protocol::icmp || protocol == Protocol::icmpv6) return timeouts.icmp;
+  if (protocol != Protocol::tcp) return timeouts.other;
+  if (phase == TcpPhase::opening) return timeouts.tcp_opening;
+  return phase == TcpPhase::established ? timeouts.tcp_established : timeouts.tcp_closing;
+}
+
+// Each timeout in ticks, worked out once for each step of the clock.
+class Lifetimes {
+ public:
+  Lifetimes() = default;
+  Lifetimes(const Timeouts& timeouts, Time now)
+      : tcp_{lifetime_of(timeouts.tcp_opening, now), lifetime_of(timeouts.tcp_established, now),
+             lifetime_of(timeouts.tcp_closing, now)},
+        udp_(lifetime_of(timeouts.udp, now)),
+        icmp_(lifetime_of(timeouts.icmp, now)),
+        other_(lifetime_of(timeouts.other, now)) {}
+
+  uint16_t of(Protocol protocol, TcpPhase phase) const {
+    if (protocol == Protocol::tcp) return tcp_[static_cast<size_t>(phase)];
+    if (protocol == Protocol::udp) return udp_;
+    return protocol == Protocol::icmp || protocol == Protocol::icmpv6 ? icmp_ : other_;
+  }
+
+ private:
+  std::array<uint16_t, 3> tcp_{};
+  uint16_t udp_ = 0;
+  uint16_t icmp_ = 0;
+  uint16_t other_ = 0;
+};
 
 }  // namespace cuckoowall

@@ -1,10 +1,23 @@
 #pragma once
 
+// The record of one flow. It has two parts.
+//
+// The key and `Flow` are what every packet needs. They lie in the Cuckoo++ table, in one cache line
+// for IPv4, and inserts move them about. `FlowDetails` is what only the start, the end or a change
+// of a flow needs. It stays in one place, so its index, the FlowId, is the flow's lasting name.
+// Whatever only some flows have, such as a SYN proxy's sequence offsets, goes in a further array
+// with the same index, behind the `has_extras` bit.
+
+#include <cuckoopp/types.h>
+
+#include <bit>
+#include <cstddef>
 #include <cstdint>
 
-#include "conntrack/side_shim.h"
+#include "conntrack/eviction.h"
 #include "conntrack/tcp_state.h"
 #include "core/net/parser.h"
+#include "core/net/side.h"
 
 namespace cuckoowall {
 
@@ -16,24 +29,29 @@ struct FlowKey {
   Be16 inside_port;
   Be16 remote_port;
   Protocol protocol;
-  Side requester;  // tells an ICMP query that comes in from one that goes out
+  Direction query;  // which way an ICMP query asks. `outbound` for every other protocol
   Be16 zero;
 
-  bool operator==(const FlowKey&) const = default;
+  bool operator==(const FlowKey& other) const {
+    return std::memcmp(this, &other, sizeof other) == 0;
+  }
 };
 
-// The key of a packet that travels from `from`, with its addresses as they stand.
+// Sets `key` to that of a packet which travels in `direction`, with its addresses as they stand.
 template <class Ip>
-FlowKey<Ip> key_of(const View& view, Side from) {
+void make_key(const View& view, Direction direction, FlowKey<Ip>& key) {
   const auto& ip = view.ip<Ip>();
-  Side requester = Side::inside;
-  if (view.transport == Transport::icmp_request) requester = from;
-  if (view.transport == Transport::icmp_reply) requester = opposite(from);
-  const Ports ports = view.ports;
-  if (from == Side::inside) {
-    return {ip.source, ip.destination, ports.source, ports.destination, view.protocol, requester};
-  }
-  return {ip.destination, ip.source, ports.destination, ports.source, view.protocol, requester};
+  const bool outbound = direction == Direction::outbound;
+  Direction query = Direction::outbound;
+  if (view.transport == Transport::icmp_request) query = direction;
+  if (view.transport == Transport::icmp_reply) query = reverse(direction);
+  key.inside = outbound ? ip.source : ip.destination;
+  key.remote = outbound ? ip.destination : ip.source;
+  // The remaining fields make one word, which is quicker to store whole.
+  const uint64_t rest = std::rotl(std::bit_cast<uint32_t>(view.ports), outbound ? 0 : 16) |
+                        static_cast<uint64_t>(view.protocol) << 32 |
+                        static_cast<uint64_t>(query) << 40;
+  store(reinterpret_cast<uint8_t*>(&key) + offsetof(FlowKey<Ip>, inside_port), rest);
 }
 
 // An IPv4 address and port as they lie in a header.
@@ -47,36 +65,60 @@ struct WireEndpoint {
 
 inline WireEndpoint inside_of(const FlowKey<Ipv4>& key) { return {key.inside, key.inside_port}; }
 
-struct Flow {
-  WireEndpoint external;  // IPv4: the inside endpoint as the remote host sees it
-  uint8_t epoch;          // counts reloads. An old one means: check against the rules again
-  Side opener : 1;
-  bool answered : 1;
-  bool hairpin : 1;        // the remote address is a public one of this box
-  bool holds_mapping : 1;  // `external` is a port of the pool
-  bool known_peer : 1;     // outbound: counted for address filtering. Inbound: admitted by it
-  uint32_t rule;           // that admits it
-  TcpState tcp;
-};
-
-// For a flow that has just been filled in. A plain copy's wide loads would stall until those narrow
-// stores had reached the cache.
-inline void copy_by_fields(const Flow& from, Flow& to) {
-  const auto& [external, epoch, opener, answered, hairpin, holds_mapping, known_peer, rule, tcp] =
-      from;
-  to.external.address = external.address;
-  to.external.port = external.port;
-  to.epoch = epoch;
-  to.opener = opener;
-  to.answered = answered;
-  to.hairpin = hairpin;
-  to.holds_mapping = holds_mapping;
-  to.known_peer = known_peer;
-  to.rule = rule;
-  to.tcp = tcp;
+// Whether a key is that of multicast, broadcast or link-local traffic.
+template <class Ip>
+bool is_on_link(const FlowKey<Ip>& key) {
+  return !key.inside.is_routable() || !key.remote.is_routable();
 }
+
+struct Flow {
+  FlowId id;
+  TcpState tcp;
+
+  // Changes with each reload. A flow with the old value must be checked against the rules again.
+  bool epoch : 1;
+  // Its packets need only the window check, a new timer and the rewrite.
+  bool routine : 1;
+  Standing standing : 3;
+  Direction direction : 1;  // of the packet that opened it
+  bool answered : 1;        // a packet has come the other way
+  bool holds_mapping : 1;   // `external` is a port of the pool
+
+  WireEndpoint external;  // IPv4: the inside endpoint as the remote host sees it
+
+  bool hairpin : 1;      // the remote address is a public one of this box
+  bool known_peer : 1;   // outbound: counted for address filtering. Inbound: admitted by it
+  bool has_extras : 1;   // it is forbidden, or its details say `on_link`, `outdated` or `spliced`
+  bool two_openers : 1;  // TCP in which both ends sent a SYN, or in which neither's was seen
+  uint16_t : 12;         // free, and enough for the number of an interface
+};
 
 static_assert(sizeof(FlowKey<Ipv4>) == 16 && sizeof(FlowKey<Ipv6>) == 40);
 static_assert(sizeof(FlowKey<Ipv4>) + sizeof(Flow) == 64, "an IPv4 flow is one cache line");
+
+// The index of an inside host's record.
+using HostId = uint32_t;
+inline constexpr HostId kNoHost = 0;
+
+struct FlowDetails {
+  QueueLinks in_table;    // among the worker's flows of the same Standing
+  QueueLinks on_address;  // among those that hold ports of the same pool address and protocol
+  HostId host;            // kNoHost if the flow does not count towards its host's limits
+
+  // The key's hash, by which the table finds the flow wherever it has moved to.
+  uint32_t bucket;
+  cuckoopp::Tag tag;
+
+  LatestSyn syn;
+
+  bool in_host_queue : 1;
+  bool keeps_mapping_open : 1;  // the inside host takes part in it
+  bool midstream : 1;           // TCP that was picked up without a SYN, so its opener is unknown
+  bool on_link : 1;             // multicast, broadcast or link-local, across a bridge
+  bool outdated : 1;            // a new flow between these endpoints would be translated otherwise
+  bool spliced : 1;             // the SYN proxy answered it, so it has a Splice
+};
+
+static_assert(sizeof(FlowDetails) == 32, "two of them fill a cache line");
 
 }  // namespace cuckoowall

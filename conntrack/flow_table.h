@@ -2,12 +2,12 @@
 
 #include "conntrack/clock.h"
 #include "conntrack/flow.h"
-#include "conntrack/table_setup.h"
+#include "conntrack/storage.h"
 
 namespace cuckoowall {
 
-// One worker's flows of one family: a Cuckoo++ table with a limit, a paced sweep, and a way to
-// find a flow that was never answered. `ended` is called as (key, flow) for each flow that goes.
+// Stores one worker's flows of one IP version: a Cuckoo++ table with a limit and a paced sweep, and
+// each flow's details. `expired` is called as (key, flow) for each flow whose timer has run out.
 template <class Ip>
 class FlowTable : private cuckoopp::TimedTable<FlowKey<Ip>, Flow> {
   using Key = FlowKey<Ip>;
@@ -15,17 +15,20 @@ class FlowTable : private cuckoopp::TimedTable<FlowKey<Ip>, Flow> {
 
  public:
   FlowTable(size_t limit, const TableSetup& setup)
-      : Table(setup.make<Table>(limit)), limit_(limit) {}
+      : Table(setup.make<Table>(limit)), limit_(limit), details_(ids_for(limit), setup) {}
 
-  static constexpr size_t bytes_for(size_t limit) { return bytes_for_entries<Table>(limit); }
+  // The size of an array that FlowIds index.
+  static constexpr size_t ids_for(size_t limit) { return limit + 1; }
+
+  static constexpr size_t bytes_for(size_t limit) {
+    return bytes_for_entries<Table>(limit) + ids_for(limit) * sizeof(FlowDetails);
+  }
 
   using Table::bucket_count;
-  using Table::compare_keys;
   using Table::fetch_buckets;
   using Table::fetch_free_slots;
   using Table::fetch_room;
   using Table::find;
-  using Table::find_masked;
   using Table::hash;
   using Table::hash_batch;
   using Table::key;
@@ -35,81 +38,82 @@ class FlowTable : private cuckoopp::TimedTable<FlowKey<Ip>, Flow> {
   using Table::search_primaries;
   using Table::search_secondaries;
   using Table::size;
+  using Table::sweep;
   using Table::value;
 
   size_t limit() const { return limit_; }
   bool is_full() const { return size() >= limit_; }
 
-  // Changes whenever a Slot that was found earlier may have become wrong, or a miss a hit.
+  // Changes with each insert and erase.
   uint32_t version() const { return version_; }
 
-  Slot insert(const Key& new_key, cuckoopp::Hash hashed, const Flow& flow, uint16_t lifetime,
-              auto&& ended) {
-    ++version_;
-    const cuckoopp::Inserted result = Table::insert(new_key, hashed, {}, lifetime, counting(ended));
-    if (!result.inserted) return kNoSlot;
-    copy_by_fields(flow, value(result.slot));
-    unanswered_ += !flow.answered;
-    return result.slot;
+  // Whether a slot that a lookup gave, perhaps before later inserts and erases, has this flow.
+  bool holds(Slot slot, const Key& wanted) const {
+    return slot != kNoSlot && key(slot) == wanted && value(slot).standing != Standing::ended;
   }
 
-  void erase(Slot slot, auto&& ended) {
+  FlowDetails& details(FlowId id) const { return details_[id]; }
+
+  // The flow may have expired.
+  Slot slot_of(FlowId id) const {
+    return Table::find_if(hash_of(id), [id](const Flow& flow) { return flow.id == id; });
+  }
+  void prefetch_bucket_of(FlowId id) const { Table::prefetch(hash_of(id)); }
+
+  // Adds a flow that is blank but for its id. The table must not be full, nor have the key.
+  Slot insert(const Key& new_key, Hash hashed, uint16_t lifetime, auto&& expired) {
     ++version_;
-    counting(ended)(key(slot), value(slot));
+    const Slot slot = Table::insert(new_key, hashed, {}, lifetime, expired).slot;
+    if (slot == kNoSlot) return kNoSlot;
+    FlowId id = free_ids_;
+    if (id != kNoFlow) {
+      free_ids_ = details_[id].in_table.newer;
+    } else {
+      id = ++highest_id_;
+    }
+    cuckoowall::prefetch(&details_[free_ids_]);
+    value(slot).id = id;
+    details_[id] = {.bucket = hashed.bucket, .tag = hashed.tag};
+    return slot;
+  }
+
+  void erase(Slot slot) {
+    ++version_;
+    value(slot).standing = Standing::ended;
+    value(slot).routine = false;
     Table::erase_at(slot);
   }
 
-  void set_answered(Flow& flow, bool answered) {
-    unanswered_ += int{flow.answered} - int{answered};
-    flow.answered = answered;
-  }
-
-  // Looks at a bounded number of flows, going round the table from where it last stopped.
-  Slot find_unanswered() {
-    constexpr size_t kMostFlows = 256;
-    Slot found = kNoSlot;
-    size_t seen = 0;
-    for (size_t step = 0; unanswered_ != 0 && step < std::min(bucket_count(), kMostFlows); ++step) {
-      const bool more = scan(victim_cursor_, 1, [&](Slot slot) {
-        ++seen;
-        if (found == kNoSlot && !value(slot).answered) found = slot;
-      });
-      if (!more) victim_cursor_ = {};
-      if (found != kNoSlot || seen >= kMostFlows) break;
-    }
-    return found;
+  // Call this last for each flow that is erased or expires.
+  void free_id(FlowId id) {
+    details_[id].in_table.newer = free_ids_;
+    free_ids_ = id;
   }
 
   // Each tick sweeps the whole table once, in step with the clock. So an expired flow gives its
   // port back within a tick, at a moment that does not depend on how often this is called.
-  void advance(Time now, auto&& ended) {
+  void advance(Time now, auto&& expired) {
     if (const uint64_t tick = tick_of(now); tick != Table::now()) {
       const size_t owed = tick == Table::now() + 1 ? bucket_count() - swept_ : bucket_count();
-      Table::advance(tick, counting(ended));
-      sweep(owed, ended);
+      Table::advance(tick, expired);
+      sweep(owed, expired);
       swept_ = 0;
     }
     const auto elapsed = now.time_since_epoch() % Ticks(1);
     const size_t due = bucket_count() * elapsed / Ticks(1);
-    sweep(due - swept_, ended);
+    sweep(due - swept_, expired);
     swept_ = due;
   }
 
-  void sweep(size_t buckets, auto&& ended) { Table::sweep(buckets, counting(ended)); }
-
  private:
-  auto counting(auto& ended) {
-    return [this, &ended](const Key& gone, const Flow& flow) {
-      unanswered_ -= !flow.answered;
-      ended(gone, flow);
-    };
-  }
+  Hash hash_of(FlowId id) const { return {details_[id].tag, details_[id].bucket}; }
 
   size_t limit_;
-  size_t unanswered_ = 0;
-  size_t swept_ = 0;  // buckets, in this tick
+  Records<FlowDetails> details_;
+  FlowId highest_id_ = kNoFlow;
+  FlowId free_ids_ = kNoFlow;  // a stack, so that the next flow gets details that are in cache
+  size_t swept_ = 0;           // buckets, in this tick
   uint32_t version_ = 0;
-  cuckoopp::Cursor victim_cursor_;
 };
 
 }  // namespace cuckoowall

@@ -1,81 +1,113 @@
 #pragma once
 
-#include <array>
+#include <chrono>
+#include <utility>
 
-#include "conntrack/table_setup.h"
-#include "core/net/address.h"
+#include "conntrack/flow.h"
+#include "conntrack/storage.h"
 
 namespace cuckoowall {
 
+// What one inside host holds.
+template <class Ip>
 struct Host {
-  uint32_t flows = 0;  // that it opened
-  uint32_t ports = 0;  // of the pool
-  Ipv4 paired{};       // the pool address that its ports come from
+  Ip address;
+  HostId next;     // in its hash chain, or among the free records
+  uint32_t flows;  // that it opened, or that strangers opened to its mappings
+  uint32_t ports;  // of the pool
+  Ipv4 paired;     // the pool address that its ports come from
 };
 
-// The inside hosts that have flows or ports. Each has a flow, so the flow limit bounds them.
+// What only the per-host limits need.
+struct HostLimits {
+  Victims victims;
+  std::chrono::nanoseconds rate_repaid_at;  // when its allowance of new flows will be whole again
+};
+
+// The inside hosts that have flows. A flow names its host's record by index, so records never
+// move, and the table is a chained hash table.
 //
-// There are usually far fewer, and spread over so large a table each would be on a page of its own.
-// So they go in a small table while that has room, and the large one is read only if it has any.
+// There is room for a host for every flow, but there are usually far fewer. So records are given
+// out from the front, and only the first sixteenth of them takes memory before it is used.
 template <class Ip>
 class Hosts {
-  using Table = cuckoopp::Table<Ip, Host>;
-
  public:
-  Hosts(size_t limit, const TableSetup& setup)
-      : small_limit_(small_share(limit)),
-        small_(setup.make<Table>(small_limit_)),
-        large_(setup.make<Table>(limit + 1 - small_limit_)) {}
-
-  static constexpr size_t bytes_for(size_t limit) {
-    return bytes_for_entries<Table>(small_share(limit)) +
-           bytes_for_entries<Table>(limit + 1 - small_share(limit));
-  }
-  size_t size() const { return small_.size() + large_.size(); }
-
-  const Host* find(Ip address) const {
-    for (const Table* table : {&small_, &large_}) {
-      if (const Slot slot = table->find(address); slot != kNoSlot) return &table->value(slot);
-    }
-    return nullptr;
+  Hosts(size_t flows, const TableSetup& setup)
+      : hasher_(setup.secret),
+        chain_count_(chains_for(flows)),
+        chains_(chain_count_, setup),
+        hosts_(ids_for(flows), setup.lazy_unless(false)),
+        limits_(ids_for(flows), setup.lazy_unless(false)) {
+    if (setup.paging == Paging::lazy) return;
+    for (size_t id = 0; id < expected_for(flows); ++id) hosts_[id].next = kNoHost;
   }
 
-  // A batched lookup. Calls `visit(position, host)` for each of `which` that is known.
-  void find_each(const Ip* addresses, cuckoopp::Mask which, auto&& visit) const {
-    std::array<Slot, cuckoopp::kMaxBatch> slots;
-    for (const Table* table : {&small_, &large_}) {
-      if (table->size() == 0) continue;
-      const cuckoopp::Mask found = table->find_masked(addresses, which, slots.data());
-      for (const unsigned i : cuckoopp::SetBits(found)) visit(i, table->value(slots[i]));
-      which ^= found;
-    }
+  // The memory that is taken at the start, and the most that hosts can take later besides.
+  static constexpr size_t bytes_for(size_t flows) {
+    return chains_for(flows) * sizeof(HostId) + expected_for(flows) * sizeof(Host<Ip>);
+  }
+  static constexpr size_t later_bytes_for(size_t flows, bool limited) {
+    return (ids_for(flows) - expected_for(flows)) * sizeof(Host<Ip>) +
+           (limited ? ids_for(flows) * sizeof(HostLimits) : 0);
   }
 
-  // Calls `change(Host&)`, which must not add hosts, on a record that is made if need be and
-  // dropped if it then counts nothing. Returns false if there is no room for it.
-  bool update(Ip address, auto&& change) {
-    Table* table = &small_;
-    Slot slot = small_.find(address);
-    if (slot == kNoSlot) {
-      if (small_.size() == small_limit_ ||
-          (large_.size() != 0 && large_.find(address) != kNoSlot)) {
-        table = &large_;
-      }
-      slot = table->insert(address, {}).slot;
+  size_t size() const { return size_; }
+  Host<Ip>& operator[](HostId id) const { return hosts_[id]; }
+  HostLimits& limits(HostId id) const { return limits_[id]; }
+
+  // The chain in which an address belongs.
+  HostId& chain_of(Ip address) const { return chains_[hasher_.one(address, chain_count_).bucket]; }
+
+  HostId find(Ip address, HostId chain) const {
+    HostId id = chain;
+    while (id != kNoHost && hosts_[id].address != address) id = hosts_[id].next;
+    return id;
+  }
+  HostId find(Ip address) const { return find(address, chain_of(address)); }
+
+  // Counts one more flow for a host, whose record is made if there is none.
+  HostId add_flow(Ip address, HostId& chain) {
+    HostId id = find(address, chain);
+    if (id == kNoHost) {
+      id = free_ != kNoHost ? std::exchange(free_, hosts_[free_].next) : ++highest_;
+      hosts_[id] = {.address = address, .next = std::exchange(chain, id)};
+      ++size_;
     }
-    if (slot == kNoSlot) return false;
-    Host& host = table->value(slot);
-    change(host);
-    if (host.flows == 0 && host.ports == 0) table->erase_at(slot);
+    ++hosts_[id].flows;
+    return id;
+  }
+
+  // Returns whether that was the host's last flow, and its record is gone.
+  bool remove_flow(HostId id) {
+    if (--hosts_[id].flows != 0) return false;
+    retire(id);
+    hosts_[id].next = std::exchange(free_, id);
     return true;
   }
 
- private:
-  static constexpr size_t small_share(size_t limit) { return limit / 16 + 1; }
+  // Leaves the record to the flows that it has. The host's next flow gets a new one.
+  [[gnu::noinline]] void retire(HostId id) {
+    HostId* link = &chain_of(hosts_[id].address);
+    while (*link != id && *link != kNoHost) link = &hosts_[*link].next;
+    if (*link == kNoHost) return;
+    *link = hosts_[id].next;
+    --size_;
+  }
 
-  size_t small_limit_;
-  Table small_;
-  Table large_;
+ private:
+  // A new flow is counted before its victim is gone, and id 0 is not used.
+  static constexpr size_t ids_for(size_t flows) { return flows + 2; }
+  static constexpr size_t expected_for(size_t flows) { return flows / 16 + 1; }
+  static constexpr size_t chains_for(size_t flows) { return flows / 4 + 1; }
+
+  cuckoopp::Hasher<cuckoopp::SimdNative> hasher_;
+  uint32_t chain_count_;
+  Records<HostId> chains_;
+  Records<Host<Ip>> hosts_;
+  Records<HostLimits> limits_;
+  HostId highest_ = kNoHost;
+  HostId free_ = kNoHost;
+  size_t size_ = 0;
 };
 
 }  // namespace cuckoowall

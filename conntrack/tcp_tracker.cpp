@@ -4,119 +4,162 @@ namespace cuckoowall {
 namespace {
 
 // Where the handshake was not seen, windows are taken to be generous.
-constexpr uint8_t kAssumedShift = 14;
 constexpr uint32_t kAssumedWindow = 1U << 24;
 
 // The data of a restarting client's Fast Open SYN is not recorded, but fits one segment.
 constexpr uint32_t kMostSynData = 1460;
 
-// A segment may start inside the window and end beyond it. What the receiver had no room for must
-// not make the segments and acknowledgements before it look old.
-TcpPeer within_limit(TcpPeer peer) {
-  if (peer.limit <= peer.end) peer.end = peer.limit;
-  return peer;
+// No window is larger than this, so no stack sends or acknowledges anything older.
+constexpr uint32_t kOldest = 1U << 30;
+
+// A segment may end beyond the window. The bytes that the receiver had no room for must not make
+// the segments and acknowledgements before them look old.
+TcpWindow within_limit(TcpWindow window) {
+  if (window.limit <= window.end) window.end = window.limit;
+  return window;
 }
 
 // A connection as the sender of one segment sees it.
 class Exchange {
  public:
-  Exchange(TcpState& state, Side from)
+  Exchange(TcpState& state, LatestSyn& syn, Peer from)
       : state_(state),
+        syn_(syn),
         from_(from),
-        to_(opposite(from)),
-        sender_(state.peers[from_]),
-        receiver_(state.peers[to_]) {}
+        to_(other(from)),
+        sender_(state.windows[from_]),
+        receiver_(state.windows[to_]) {}
 
   void start_with_syn(const Segment& syn) {
-    state_ = {.restart_sequence = syn.sequence};
+    state_ = {};
+    syn_ = {syn.sequence};
     note_syn(syn);
     receiver_.end = syn.end();  // see on_ack_in_syn_sent
   }
 
   void start_midstream(const Segment& segment) {
     const Sequence ack = segment.acknowledgement;
-    sender_ = {.end = segment.end(), .limit = segment.end() + kAssumedWindow};
-    receiver_ = {.end = ack, .limit = ack + kAssumedWindow, .max_window = kAssumedWindow};
-    state_.seen = {{tcp_seen::kScaleUnknown, tcp_seen::kScaleUnknown}};
-    state_.scale = {{kAssumedShift, kAssumedShift}};
+    sender_ = {.end = segment.end(),
+               .limit = segment.end() + kAssumedWindow,
+               .acknowledged = segment.sequence - kAssumedWindow};
+    receiver_ = {.end = ack,
+                 .limit = ack + kAssumedWindow,
+                 .acknowledged = ack,
+                 .max_window = kAssumedWindow};
+    for (const Peer peer : kPeers) {
+      state_.seen[peer] = tcp_seen::kScaleUnknown;
+      state_.set_shift(peer, kMaxWindowShift);
+    }
     accept(segment);
   }
 
-  TcpCheck on_syn(const Segment& syn, Side opener) {
-    if (state_.phase == TcpPhase::closing) return TcpCheck::reopen;
+  TcpCheck on_syn(const Segment& syn, Peer opener) {
+    if (state_.phase() == TcpPhase::closing) return TcpCheck::reopens;
     if (!saw(to_, tcp_seen::kSegment)) {
       start_with_syn(merged_with_earlier(syn));  // a retry, perhaps with another number
-      return TcpCheck::pass;
+      return TcpCheck::counts;
     }
     if (is_silent(from_)) {
       answer_syn(syn);  // simultaneous open
-      return TcpCheck::pass;
+      return TcpCheck::counts;
     }
-    if (from_ != opener) return is_repeat(syn) ? TcpCheck::tolerate : TcpCheck::bad_state;
-    if (syn.sequence != state_.restart_sequence || state_.phase == TcpPhase::established) {
+    if (from_ != opener) return is_repeat(syn) ? TcpCheck::passes : TcpCheck::bad_state;
+    if (syn.sequence != syn_.sequence || saw(to_, tcp_seen::kAcknowledged)) {
       // The client may have restarted, a small stack even with the same number. The server's
       // answer tells: a SYN-ACK if it has forgotten the connection too, and otherwise a challenge
       // ACK (RFC 5961 section 4).
-      state_.restart_sequence = syn.sequence;
-      state_.restart_scale = syn.scale;
-      mark(from_, tcp_seen::kRestart);
+      syn_ = {syn.sequence, syn.scale};
+      state_.seen[from_] |= tcp_seen::kRestart;
+      state_.seen[to_] &= ~tcp_seen::kRestart;
     }
-    return TcpCheck::tolerate;
+    return TcpCheck::passes;
   }
 
-  TcpCheck on_syn_ack(const Segment& segment, Side opener) {
-    if (!saw(to_, tcp_seen::kSegment)) return TcpCheck::bad_state;
+  TcpCheck on_syn_ack(const Segment& segment, Peer opener) {
+    if (!saw(to_, tcp_seen::kSegment | tcp_seen::kRestart)) return TcpCheck::bad_state;
     const bool answers = answers_latest_syn(segment, opener);
-    const bool late_copy = is_repeat(segment) && fits_acknowledgement(segment.acknowledgement);
-    if (answers && saw(to_, tcp_seen::kRestart) && !late_copy) restart(segment.acknowledgement);
-    if (both_saw(tcp_seen::kAcknowledged)) {
-      return is_repeat(segment) ? TcpCheck::tolerate : TcpCheck::bad_window;
+    if (answers && saw(to_, tcp_seen::kRestart) &&
+        !(is_repeat(segment) && fits_acknowledgement(segment.acknowledgement))) {
+      restart(segment.acknowledgement);
     }
+    if (is_open()) return is_repeat(segment) ? TcpCheck::passes : TcpCheck::bad_window;
     // A server may acknowledge the SYN alone, or Fast Open data too (RFC 7413).
     if (!answers && segment.acknowledgement != receiver_.end) return TcpCheck::bad_ack;
     if (!is_repeat(segment)) {
       if (saw(from_, tcp_seen::kAcknowledged)) return TcpCheck::bad_window;
       answer_syn(segment);
     }
-    mark(to_, tcp_seen::kAcknowledged);
-    return TcpCheck::pass;
+    receiver_.acknowledged = later(receiver_.acknowledged, segment.acknowledgement);
+    acknowledge_syn();
+    return TcpCheck::counts;
   }
 
-  TcpCheck on_reset(Segment reset, Side opener) {
+  TcpCheck on_reset(Segment reset, Peer opener) {
     reset.length = 0;  // its data is only a diagnostic
-    if (const TcpCheck check = check_reset(reset, opener); check != TcpCheck::pass) return check;
-    const bool was_closing = state_.phase == TcpPhase::closing;
-    if (both_saw(tcp_seen::kAcknowledged) && reset.sequence != sender_.end) {
-      // It may be a blind guess. The receiver then sends a challenge ACK (RFC 5961 section 3),
-      // which puts the phase back. A true sender answers that with another reset.
-      state_.phase = TcpPhase::closing;
-    } else {
-      mark(from_, tcp_seen::kReset);
-    }
-    return was_closing ? TcpCheck::tolerate : TcpCheck::pass;  // RFC 7857 section 7.1
+    const bool was_closing = state_.phase() == TcpPhase::closing;
+    const TcpCheck check = check_reset(reset, opener, was_closing);
+    if (check != TcpCheck::counts) return check;
+    state_.seen[from_] |= tcp_seen::kReset;
+    return was_closing ? TcpCheck::passes : TcpCheck::counts;  // RFC 7857 section 7.1
   }
 
   TcpCheck on_ack(const Segment& segment) {
     if (is_silent(from_)) return on_ack_in_syn_sent(segment);
     if (is_silent(to_)) return TcpCheck::bad_state;
-    if (!fits_sequence(segment)) return TcpCheck::bad_window;
+    if (!fits_sequence(segment)) return on_ack_outside_window(segment);
     const Sequence ack = segment.acknowledgement;
-    if (!saw(from_, tcp_seen::kSegment) || !saw(to_, tcp_seen::kSegment)) {
+    if (!state_.both_saw(tcp_seen::kSegment)) {
       // Picked up midstream: it may acknowledge what passed before that.
       if (receiver_.end <= ack && ack <= receiver_.limit) receiver_.end = ack;
     }
     // Only the number that the SYN chose completes a handshake, which a blind sender cannot know.
     const bool exact =
         !saw(to_, tcp_seen::kAcknowledged | tcp_seen::kEarlyData | tcp_seen::kScaleUnknown);
-    if (exact ? ack != receiver_.end : !fits_acknowledgement(ack)) return TcpCheck::bad_ack;
+    if (exact ? ack != receiver_.end : !fits_acknowledgement(ack)) {
+      return is_open() && was_sent(ack) ? TcpCheck::passes : TcpCheck::bad_ack;
+    }
     accept(segment);
-    return TcpCheck::pass;
+    return TcpCheck::counts;
+  }
+
+  bool skip_gap(const Segment& segment) {
+    if (segment.has(tcp_flag::kSyn) || is_silent(from_)) return false;
+    if (is_silent(to_)) {
+      // The SYN-ACK is missing, and perhaps the first flight of data (RFC 3390) with it.
+      constexpr uint32_t kInitialWindow = 4380;
+      if (from_ != Peer::host || segment.has(tcp_flag::kRst) ||
+          segment.sequence - sender_.end > kInitialWindow) {
+        return false;
+      }
+      start_midstream(segment);
+      return true;
+    }
+    if (!segment.has(tcp_flag::kAck) || segment.has(tcp_flag::kRst)) return false;
+    // The inside host is believed. The outside may also hold forgeries, so it has a bound.
+    const uint32_t reach = from_ == Peer::host ? kOldest : kAssumedWindow;
+    const Sequence ack = segment.acknowledgement;
+    const bool missed_data = !(ack <= receiver_.end);
+    const bool missed_window = !(segment.end() <= sender_.limit + receiver_.max_window + 1);
+    if ((!missed_data && !missed_window) || (missed_data && ack - receiver_.end > reach) ||
+        (missed_window && segment.end() - sender_.limit > reach)) {
+      return false;
+    }
+    receiver_.end = later(receiver_.end, ack);
+    receiver_.limit = later(receiver_.limit, ack);
+    sender_.limit = later(sender_.limit, segment.end());
+    return true;
   }
 
  private:
-  bool saw(Side side, uint8_t flags) const { return (state_.seen[side] & flags) != 0; }
+  bool saw(Peer peer, uint8_t flags) const { return state_.saw(peer, flags); }
 
-  bool both_saw(uint8_t flags) const { return saw(from_, flags) && saw(to_, flags); }
+  // Whether the handshake was completed.
+  bool is_open() const { return state_.both_saw(tcp_seen::kAcknowledged); }
+
+  // Whether that peer has yet to answer the first SYN.
+  bool is_silent(Peer peer) const {
+    return !saw(peer, tcp_seen::kSegment | tcp_seen::kScaleUnknown);
+  }
 
   bool fits_sequence(const Segment& segment) const {
     return sequence_fits(within_limit(sender_), receiver_, segment);
@@ -127,18 +170,14 @@ class Exchange {
            acknowledgement_fits(sender_, within_limit(receiver_), ack);
   }
 
-  // Whether that end has yet to answer the first SYN.
-  bool is_silent(Side side) const {
-    return !saw(side, tcp_seen::kSegment | tcp_seen::kScaleUnknown);
-  }
+  bool was_sent(Sequence ack) const { return receiver_.end - ack <= kOldest; }
 
   bool is_repeat(const Segment& segment) const {
-    return saw(from_, tcp_seen::kSegment) &&
-           sender_.end.value - segment.end().value <= receiver_.max_window;
+    return saw(from_, tcp_seen::kSegment) && sender_.end - segment.end() <= receiver_.max_window;
   }
 
-  bool answers_latest_syn(const Segment& segment, Side opener) const {
-    const uint32_t data = segment.acknowledgement.value - (state_.restart_sequence + 1).value;
+  bool answers_latest_syn(const Segment& segment, Peer opener) const {
+    const uint32_t data = segment.acknowledgement - (syn_.sequence + 1);
     return to_ == opener && segment.has(tcp_flag::kAck) &&
            data <= (saw(to_, tcp_seen::kRestart) ? kMostSynData : 0);
   }
@@ -146,38 +185,25 @@ class Exchange {
   // A retry may leave out the first SYN's data and options (RFC 7413 section 4.2.2), and yet the
   // server may answer the first.
   Segment merged_with_earlier(Segment syn) const {
-    if (!is_silent(to_) || syn.sequence != state_.restart_sequence) return syn;
-    syn.length = std::max(syn.length, sender_.end.value - syn.sequence.value);
+    if (!is_silent(to_) || syn.sequence != syn_.sequence) return syn;
+    syn.length = std::max(syn.length, sender_.end - syn.sequence);
     if (syn.scale == Segment::kNoScale && saw(from_, tcp_seen::kScaleOffer)) {
-      syn.scale = state_.scale[from_] + 1;
+      syn.scale = state_.shift(from_) + 1;
     }
     return syn;
   }
 
-  void mark(Side side, uint8_t flags) {
-    state_.seen[side] |= flags;
-    const bool open = both_saw(tcp_seen::kAcknowledged);
-    // Windows are scaled only if both ends offer it (RFC 7323). Until the handshake is complete,
-    // another SYN-ACK may still do so.
-    if (open && !both_saw(tcp_seen::kScaleOffer | tcp_seen::kScaleUnknown)) state_.scale = {};
-    if (both_saw(tcp_seen::kFin) || saw(from_, tcp_seen::kReset) || saw(to_, tcp_seen::kReset)) {
-      state_.phase = TcpPhase::closing;
-    } else {
-      state_.phase = open ? TcpPhase::established : TcpPhase::opening;
-    }
-  }
-
   void note_syn(const Segment& syn) {
-    sender_ = {.end = syn.end(), .limit = syn.end(), .max_window = syn.window};
-    uint8_t& seen = state_.seen[from_];
-    seen = tcp_seen::kSegment | (syn.length > 1 ? tcp_seen::kEarlyData : 0);
+    sender_ = {syn.end(), syn.end(), syn.sequence, syn.window};
+    uint8_t seen = tcp_seen::kSegment | (syn.length > 1 ? tcp_seen::kEarlyData : 0);
     if (syn.scale == Segment::kUnknownScale) {
       seen |= tcp_seen::kScaleUnknown;
-      state_.scale[from_] = kAssumedShift;
+      state_.set_shift(from_, kMaxWindowShift);
     } else if (syn.scale != Segment::kNoScale) {
       seen |= tcp_seen::kScaleOffer;
-      state_.scale[from_] = syn.scale - 1;
+      state_.set_shift(from_, syn.scale - 1);
     }
+    state_.seen[from_] = seen;
   }
 
   // The second SYN of a connection. The window in a SYN is never scaled.
@@ -187,12 +213,20 @@ class Exchange {
     receiver_.limit = receiver_.end + sender_.max_window;
   }
 
+  // Windows are scaled only if both peers offer it (RFC 7323). That is settled only when the
+  // handshake is complete, because until then another SYN-ACK may still make the offer.
+  void acknowledge_syn() {
+    state_.seen[to_] |= tcp_seen::kAcknowledged;
+    constexpr uint8_t kMayScale = tcp_seen::kScaleOffer | tcp_seen::kScaleUnknown;
+    if (is_open() && !(saw(from_, kMayScale) && saw(to_, kMayScale))) state_.shifts = 0;
+  }
+
   void restart(Sequence acknowledged) {
-    Exchange(state_, to_)
-        .start_with_syn({.sequence = state_.restart_sequence,
-                         .length = acknowledged.value - state_.restart_sequence.value,
-                         .window = 0xffff,
-                         .scale = state_.restart_scale});
+    const Segment syn{.sequence = syn_.sequence,
+                      .length = acknowledged - syn_.sequence,
+                      .window = 0xffff,
+                      .scale = syn_.scale};
+    Exchange(state_, syn_, to_).start_with_syn(syn);
   }
 
   // A server that still has an older connection answers a SYN with a challenge ACK. The client
@@ -200,62 +234,90 @@ class Exchange {
   TcpCheck on_ack_in_syn_sent(const Segment& segment) {
     if (segment.length != 0) return TcpCheck::bad_state;
     sender_.end = segment.acknowledgement;
-    return TcpCheck::tolerate;
+    return TcpCheck::passes;
   }
 
-  TcpCheck check_reset(const Segment& reset, Side opener) const {
+  // Real servers overrun the window a little, and repeat data whose acknowledgement they missed.
+  TcpCheck on_ack_outside_window(const Segment& segment) {
+    if (!is_open() || !was_sent(segment.acknowledgement)) return TcpCheck::bad_window;
+    if (segment.end() - sender_.limit <= receiver_.max_window) {
+      // The receiver may take it after all, and its acknowledgement must then pass.
+      sender_.end = later(sender_.end, segment.end());
+      return TcpCheck::passes;
+    }
+    const bool old = within_limit(sender_).end - segment.end() <= kOldest;
+    return old ? TcpCheck::passes : TcpCheck::bad_window;
+  }
+
+  TcpCheck check_reset(const Segment& reset, Peer opener, bool closing) const {
     const bool acknowledges = reset.has(tcp_flag::kAck);
     if (is_silent(from_)) {
       const bool refuses = answers_latest_syn(reset, opener) ||
                            (acknowledges && reset.acknowledgement == receiver_.end);
-      return refuses ? TcpCheck::pass : TcpCheck::bad_ack;
+      return refuses ? TcpCheck::counts : TcpCheck::bad_ack;
     }
     const bool connecting = saw(to_, tcp_seen::kRestart) || !saw(from_, tcp_seen::kAcknowledged);
-    if (connecting && answers_latest_syn(reset, opener)) return TcpCheck::pass;
-    if (is_silent(to_) && reset.sequence == receiver_.end) return TcpCheck::pass;
+    if (connecting && answers_latest_syn(reset, opener)) return TcpCheck::counts;
+    if (is_silent(to_) && reset.sequence == receiver_.end) return TcpCheck::counts;
     if (!fits_sequence(reset)) return TcpCheck::bad_window;
     // Some stacks set ACK on a reset and leave the number 0.
     const bool checkable = acknowledges && reset.acknowledgement.value != 0 && !is_silent(to_);
-    return !checkable || fits_acknowledgement(reset.acknowledgement) ? TcpCheck::pass
-                                                                     : TcpCheck::bad_ack;
+    if (checkable && !fits_acknowledgement(reset.acknowledgement)) return TcpCheck::bad_ack;
+    if (is_expected(reset.sequence)) return TcpCheck::counts;
+    // The receiver ignores an old reset without a word. It answers any other with a challenge ACK
+    // (RFC 5961 section 3), to which a true sender replies with the exact number.
+    const bool stale = !(sender_.acknowledged <= reset.sequence);
+    return stale && !closing ? TcpCheck::bad_window : TcpCheck::passes;
+  }
+
+  // The receiver acts on a reset only at the next number that it expects. That is its last
+  // acknowledgement, or the end of what has been sent since. After a FIN it also takes the FIN's.
+  bool is_expected(Sequence reset) const {
+    return reset == sender_.end || reset == sender_.acknowledged ||
+           (saw(from_, tcp_seen::kFin) && reset == sender_.end - 1);
   }
 
   void accept(const Segment& segment) {
-    // An end that goes on talking did not send that reset (RFC 7857 section 2.2).
-    state_.seen[from_] &= ~tcp_seen::kReset;
-    if (segment.length != 0 && !saw(from_, tcp_seen::kAcknowledged)) {
-      mark(from_, tcp_seen::kEarlyData);
-    }
-    mark(from_, tcp_seen::kSegment | (segment.has(tcp_flag::kFin) ? tcp_seen::kFin : 0));
-    mark(to_, tcp_seen::kAcknowledged);
-    advance_windows(sender_, receiver_, segment, state_.scale[from_]);
+    uint8_t seen = state_.seen[from_] | tcp_seen::kSegment;
+    seen &= ~tcp_seen::kReset;  // a peer that goes on talking did not send it (RFC 7857 2.2)
+    if (segment.length != 0 && !saw(from_, tcp_seen::kAcknowledged)) seen |= tcp_seen::kEarlyData;
+    if (segment.has(tcp_flag::kFin)) seen |= tcp_seen::kFin;
+    state_.seen[from_] = seen;
+    if (!saw(to_, tcp_seen::kAcknowledged)) acknowledge_syn();
+    advance_windows(state_, from_, segment);
   }
 
   TcpState& state_;
-  Side from_;
-  Side to_;
-  TcpPeer& sender_;
-  TcpPeer& receiver_;
+  LatestSyn& syn_;
+  Peer from_;
+  Peer to_;
+  TcpWindow& sender_;
+  TcpWindow& receiver_;
 };
 
 }  // namespace
 
-TcpState start_tcp(Side from, const Segment& segment) {
-  TcpState state;
+[[gnu::flatten]] void start_tcp(TcpState& state, LatestSyn& syn, Peer from,
+                                const Segment& segment) {
+  Exchange exchange(state, syn, from);
   if (segment.has(tcp_flag::kSyn)) {
-    Exchange(state, from).start_with_syn(segment);
+    exchange.start_with_syn(segment);
   } else {
-    Exchange(state, from).start_midstream(segment);
+    exchange.start_midstream(segment);
   }
-  return state;
 }
 
-TcpCheck track_tcp(TcpState& state, Side opener, Side from, const Segment& segment) {
-  Exchange exchange(state, from);
+[[gnu::flatten]] TcpCheck track_tcp(TcpState& state, LatestSyn& syn, Peer opener, Peer from,
+                                    const Segment& segment) {
+  Exchange exchange(state, syn, from);
   if (segment.has(tcp_flag::kRst)) return exchange.on_reset(segment, opener);
   if (!segment.has(tcp_flag::kSyn)) return exchange.on_ack(segment);
   return segment.has(tcp_flag::kAck) ? exchange.on_syn_ack(segment, opener)
                                      : exchange.on_syn(segment, opener);
+}
+
+bool skip_capture_gap(TcpState& state, LatestSyn& syn, Peer from, const Segment& segment) {
+  return Exchange(state, syn, from).skip_gap(segment);
 }
 
 }  // namespace cuckoowall

@@ -2,7 +2,7 @@
 
 #include <utility>
 
-#include "pipeline/general/ownership.h"
+#include "pipeline/nat/rewrite.h"
 
 namespace cuckoowall {
 namespace {
@@ -25,7 +25,9 @@ bool is_between_inside_hosts(const Packet& packet, const Config& config) {
 }  // namespace
 
 Cluster::Cluster(const std::shared_ptr<const Policy>& policy, const PipelineSetup& setup) {
-  for (PipelineSetup own = setup; workers_.size() < policy->steering().workers();) {
+  PipelineSetup own = setup;
+  own.shared = Pipeline::share(*policy, setup);
+  while (workers_.size() < policy->steering().workers()) {
     own.worker = workers_.size();
     workers_.emplace_back(policy, own);
   }
@@ -47,22 +49,22 @@ void Cluster::process(std::span<Packet> packets, Time now, Output& output) {
   for (Packet& packet : packets) {
     if (inside_capture && is_between_inside_hosts(packet, policy().config())) {
       flush();
-      conclude(packet, Verdict::local, workers_.front().counters());
+      workers_.front().counters().conclude(packet, Verdict::local);
       output.decided(packet);
       continue;
     }
-    if (inside_capture && side_of(packet.ingress) == Side::outside) {
+    View view;
+    const bool parsed = parse(packet.bytes(), packet.wire_length, view) == ParseStatus::ok;
+    if (inside_capture && parsed && side_of(packet.ingress) == Side::outside) {
       if (!burst.empty() && side_of(burst.back().ingress) == Side::inside) flush();
-      readdresser_.readdress(packet, workers_);
+      readdress(view);
     }
-    Parsed parsed;
-    const bool screened_out = screen(policy(), packet, parsed).has_value();
-    const uint8_t owner =
-        screened_out ? worker : next_worker(policy(), packet, parsed).value_or(worker);
-    if (owner != worker || parsed.view.is_fragment()) flush();
+    if (view.is_fragment()) flush();
+    const uint8_t owner = workers_.size() == 1 ? 0 : workers_[0].owner_of(packet).value_or(worker);
+    if (owner != worker) flush();
     worker = owner;
     burst = {&packet - burst.size(), burst.size() + 1};
-    if (burst.size() == kMaxPackets || parsed.view.is_fragment()) flush();
+    if (burst.size() == kMaxPackets || view.is_fragment()) flush();
   }
   flush();
 }
@@ -93,19 +95,33 @@ Usage Cluster::usage() const {
   return total;
 }
 
+// A packet that is handed off may change what the other worker has for the packets behind it, so
+// it is followed to its end before they go in.
 void Cluster::run(Pipeline& worker, std::span<Packet> burst, Output& output) {
-  worker.process(burst, now_);
-  // Copied, because a hand-off may come back to this worker.
-  const std::vector<Reply> replies(worker.replies().begin(), worker.replies().end());
-  std::vector<Packet> released(worker.released().begin(), worker.released().end());
-  for (const std::span<Packet> packets : {burst, std::span(released)}) {
-    for (Packet& packet : packets) {
-      for (const Reply& reply : replies) {
-        if (reply.cause == packet.handle) output.replied(reply);
-      }
-      settle(packet, output);
+  do {
+    size_t taken = burst.size();
+    if (workers_.size() == 1) {
+      worker.process(burst, now_);
+    } else {
+      taken = worker.process_until_hand_off(burst, now_);
     }
-  }
+    // Copied, because a hand-off may come back to this worker.
+    const std::vector<Reply> replies(worker.replies().begin(), worker.replies().end());
+    std::vector<Packet> released(worker.released().begin(), worker.released().end());
+    const auto send_replies = [&](const void* cause) {
+      for (const Reply& reply : replies) {
+        if (reply.cause == cause) output.replied(reply);
+      }
+    };
+    if (burst.empty() || burst.front().handle != nullptr) send_replies(nullptr);
+    for (const std::span<Packet> packets : {burst.first(taken), std::span(released)}) {
+      for (Packet& packet : packets) {
+        send_replies(packet.handle);
+        settle(packet, output);
+      }
+    }
+    burst = burst.subspan(taken);
+  } while (!burst.empty());
 }
 
 void Cluster::settle(Packet& packet, Output& output) {
@@ -114,6 +130,57 @@ void Cluster::settle(Packet& packet, Output& output) {
   } else if (packet.verdict != Verdict::held) {
     output.decided(packet);
   }
+}
+
+// A capture taken on the inside shows inbound packets after translation. This undoes that: it
+// addresses each to the public endpoint that the box has given its host, as the remote host would
+// have sent it. A packet whose host has none is left as it is.
+void Cluster::readdress(const View& view) {
+  const Config& config = policy().config();
+  if (!config.nat || view.family != Family::ipv4 || !config.networks.contains(view.destination())) {
+    return;
+  }
+  const Ipv4 host = view.ip<Ipv4>().destination;
+  const Pipeline& owner = workers_[policy().steering().owner_of(host)];
+  if (view.transport == Transport::fragment) {
+    readdress_fragment(view, owner);
+    return;
+  }
+
+  View quote;
+  const bool error = view.transport == Transport::icmp_error;
+  if (error && (parse_quote(view, quote) != ParseStatus::ok || quote.source() != host)) return;
+  std::optional<Endpoint> external = owner.external_of(error ? tuple_of(quote, Direction::outbound)
+                                                             : tuple_of(view, Direction::inbound));
+  if (!external && view.is_fragment()) {
+    // Its later fragments go to the host's public address. It must meet them there, at a port that
+    // leads nowhere, or they would wait for it in vain.
+    if (const auto address = owner.external_of(host)) external = Endpoint{*address, 0};
+  }
+  if (!external) return;
+  const WireEndpoint to{external->address.v4(), Be16::of(external->port)};
+  if (view.is_fragment()) {
+    latest_datagrams_[datagram_count_++ % latest_datagrams_.size()] = {
+        DatagramKey::of(view, kOutsidePort), to.address};
+  }
+  if (error) rewrite_quote(view, quote, End::destination, to);
+  rewrite(view, End::destination, to);
+}
+
+// A host's forwards may have other addresses than its own, so the first fragment's is preferred.
+void Cluster::readdress_fragment(const View& view, const Pipeline& owner) const {
+  const DatagramKey key = DatagramKey::of(view, kOutsidePort);
+  std::optional<Ipv4> address;
+  for (size_t age = 1; !address && age <= std::min(datagram_count_, latest_datagrams_.size());
+       ++age) {
+    const Readdressed& first =
+        latest_datagrams_[(datagram_count_ - age) % latest_datagrams_.size()];
+    if (first.key == key) address = first.address;
+  }
+  if (!address && !policy().config().nat->exempt.contains(view.source())) {
+    address = owner.external_of(view.ip<Ipv4>().destination);
+  }
+  if (address) rewrite(view, End::destination, {*address});
 }
 
 PortId port_in_capture(const Packet& packet, const Config& config) {

@@ -4,7 +4,7 @@
 #include <span>
 #include <vector>
 
-#include "pipeline/nat/readdress.h"
+#include "conntrack/datagram.h"
 #include "pipeline/pipeline.h"
 
 namespace cuckoowall {
@@ -23,10 +23,11 @@ class Cluster {
     // order, except for fragments that had to wait: those come in a later call or at `finish`.
     virtual void decided(const Packet& packet) = 0;
     // Called just before `decided` for the packet that caused it, which its handle must identify.
+    // A reply that a timer sent has no cause.
     virtual void replied(const Reply& reply) = 0;
   };
 
-  // `setup.worker` is ignored.
+  // `setup.worker` and `setup.shared` are ignored.
   Cluster(const std::shared_ptr<const Policy>& policy, const PipelineSetup& setup);
 
   // Takes any number of packets, or none to move the clock.
@@ -43,11 +44,20 @@ class Cluster {
   Usage usage() const;
 
  private:
+  // The public address to which a fragmented datagram's first fragment was readdressed.
+  struct Readdressed {
+    DatagramKey key{};
+    Ipv4 address{};
+  };
+
   void run(Pipeline& worker, std::span<Packet> burst, Output& output);
   void settle(Packet& packet, Output& output);
+  void readdress(const View& view);
+  void readdress_fragment(const View& view, const Pipeline& owner) const;
 
   std::vector<Pipeline> workers_;
-  Readdresser readdresser_;
+  std::array<Readdressed, 64> latest_datagrams_;
+  size_t datagram_count_ = 0;
   Time now_{};
 };
 

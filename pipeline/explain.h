@@ -3,8 +3,8 @@
 #include <memory>
 #include <optional>
 
-#include "pipeline/packet.h"
-#include "pipeline/policy.h"
+#include "pipeline/policy/policy.h"
+#include "pipeline/types/packet.h"
 
 namespace cuckoowall {
 

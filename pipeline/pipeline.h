@@ -7,18 +7,15 @@
 #include <optional>
 #include <span>
 
-#include "conntrack/clock.h"
-#include "pipeline/counters.h"
-#include "pipeline/event.h"
-#include "pipeline/flow_info.h"
-#include "pipeline/packet.h"
-#include "pipeline/policy.h"
-#include "pipeline/reply.h"
+#include "pipeline/policy/policy.h"
 
 namespace cuckoowall {
 
-// `off` takes every packet through the general path, which tests hold the batched one against.
+// With `off`, each packet is parsed in full and looked up alone. Tests hold bursts against that.
 enum class Batching : uint8_t { on, off };
+
+// What the workers of one box share: the public ports, and one secret.
+struct SharedState;
 
 struct PipelineSetup {
   uint32_t worker = 0;
@@ -27,6 +24,19 @@ struct PipelineSetup {
   cuckoopp::Paging paging = cuckoopp::Paging::lazy;
   EventSink* events = nullptr;
   Batching batching = Batching::on;
+  // The same for every worker, from `Pipeline::share`. A lone worker can do without.
+  std::shared_ptr<const SharedState> shared;
+};
+
+// The memory of all the workers' pipelines together.
+struct MemoryNeeds {
+  uint64_t flows = 0;        // their tables, which are taken at the start
+  uint64_t pool = 0;         // the public ports, if they are taken at the start
+  uint64_t pool_later = 0;   // or else, if every address comes into use
+  uint64_t hosts_later = 0;  // if every flow has a host of its own
+
+  uint64_t at_start() const { return flows + pool; }
+  uint64_t at_most() const { return at_start() + pool_later + hosts_later; }
 };
 
 // One worker's NAT and firewall: frames and a time go in, verdicts come out. One thread uses it.
@@ -34,15 +44,17 @@ class Pipeline {
  public:
   static constexpr size_t kMaxHeld = 256;  // the most fragments that it keeps at once
 
+  static std::shared_ptr<const SharedState> share(const Policy& policy, const PipelineSetup& setup);
+  static MemoryNeeds memory_needs(const Policy& policy);
+
   Pipeline(std::shared_ptr<const Policy> policy, const PipelineSetup& setup);
   Pipeline(Pipeline&&) noexcept;
   Pipeline& operator=(Pipeline&&) noexcept;
   ~Pipeline();
 
-  // The memory that the pipelines of all workers take together, when full.
-  static uint64_t bytes_needed(const Policy& policy);
+  // ---- Packets (pipeline.cpp)
 
-  // Gives each of up to kMaxPackets packets, from either side, the verdict that it would get if
+  // Gives each of up to kMaxPackets packets, from either port, the verdict that it would get if
   // they came one at a time. An empty burst just moves the clock, which must happen often for
   // flows to be reclaimed in small steps. A time earlier than the last counts as the last.
   //
@@ -50,10 +62,19 @@ class Pipeline {
   // may be fragmented. Its MAC addresses and VLAN tags are the link layer's to change.
   void process(std::span<Packet> burst, Time now);
 
+  // The same, but it stops after the first packet that it hands off, and returns how many it took.
+  // One thread that drives every worker can so keep the packets in order.
+  size_t process_until_hand_off(std::span<Packet> burst, Time now);
+
+  // The worker that a packet must reach, as things stand. Nothing means that any will do.
+  std::optional<uint8_t> owner_of(Packet packet) const;
+
   // What the last `process` or `drop_held` gave besides: fragments that were held and now have
   // another verdict, to be dealt with after the burst; and frames to send.
   std::span<Packet> released();
   std::span<const Reply> replies() const;
+
+  // ---- Between bursts (control.cpp)
 
   // Releases every held fragment as dropped, for the end of a run.
   void drop_held();
@@ -94,6 +115,10 @@ class Pipeline {
 
   std::optional<FlowInfo> find(const Tuple& tuple) const;
 
+  // Makes the tables hold at least this many flows of each IP version. Saved flows may fall on the
+  // workers less evenly than `max_flows` is divided. Call it only while there are no flows.
+  void reserve(const Per<Family, size_t>& flows);
+
   // Opens a flow as a scan described it, if it is still allowed. `rule` is worked out anew. Call
   // it on the flow's owner, once the clock is set, and for outbound flows before inbound ones.
   // It makes no events.
@@ -109,10 +134,5 @@ class Pipeline {
   struct Parts;
   std::unique_ptr<Parts> parts_;
 };
-
-// The two endpoints of a parsed packet from `from`, taking its addresses as they stand. An ICMP
-// error or a later fragment gives ports 0.
-struct View;
-Tuple tuple_of(const View& view, Direction direction);
 
 }  // namespace cuckoowall

@@ -21,7 +21,7 @@ struct Dataplane::Parts {
         clock(setup.clock),
         policy(first_policy) {}
 
-  void add_worker(const std::shared_ptr<const LinkPlan>& plan, EventSink* events);
+  void add_worker(const std::shared_ptr<const LinkPlan>& plan, PipelineSetup pipeline);
   void watch(const std::stop_token& stop);
   void watch_port(PortId port);
   void finish_packets();
@@ -40,13 +40,13 @@ struct Dataplane::Parts {
 };
 
 // Builds the worker on its own CPU, so that its memory is allocated on that CPU's NUMA node.
-void Dataplane::Parts::add_worker(const std::shared_ptr<const LinkPlan>& plan, EventSink* events) {
+void Dataplane::Parts::add_worker(const std::shared_ptr<const LinkPlan>& plan,
+                                  PipelineSetup pipeline) {
   const auto index = static_cast<uint32_t>(workers.size());
   const uint32_t cpu = hardware.cpu_of(index);
-  const WorkerSetup setup{.pipeline = {.worker = index,
-                                       .numa_node = numa_node_of(cpu),
-                                       .paging = cuckoopp::Paging::eager,
-                                       .events = events},
+  pipeline.worker = index;
+  pipeline.numa_node = numa_node_of(cpu);
+  const WorkerSetup setup{.pipeline = pipeline,
                           .wires = {{&hardware.port(kInsidePort).wire(index),
                                      &hardware.port(kOutsidePort).wire(index)}},
                           .inboxes = inboxes,
@@ -104,8 +104,11 @@ Dataplane::Dataplane(const std::shared_ptr<const Policy>& policy, const Dataplan
     parts_->inboxes.emplace_back(Inbox::kDefaultCapacity, numa_node_of(cpu_of(worker)));
   }
   const auto plan = std::make_shared<LinkPlan>(policy->config(), parts_->hardware.attachments());
+  PipelineSetup pipeline{.numa_node = numa_node_of(cpu_of(0)), .paging = cuckoopp::Paging::eager};
+  pipeline.shared = Pipeline::share(*policy, pipeline);
   for (uint32_t worker = 0; worker < count; ++worker) {
-    parts_->add_worker(plan, setup.events.empty() ? nullptr : setup.events.at(worker));
+    pipeline.events = setup.events.empty() ? nullptr : setup.events.at(worker);
+    parts_->add_worker(plan, pipeline);
   }
 }
 

@@ -9,7 +9,7 @@
 #include "app/dataplane/dpdk/mempool.h"
 #include "app/dataplane/link/interface.h"
 #include "app/dataplane/ports/port.h"
-#include "pipeline/policy.h"
+#include "pipeline/policy/policy.h"
 
 namespace cuckoowall {
 

@@ -21,6 +21,9 @@
 namespace cuckoowall {
 namespace {
 
+// Marks a frame that was never received, and so has no verdict to count. No driver uses this flag.
+constexpr uint64_t kMadeByTheBox = RTE_MBUF_F_LAST_FREE;
+
 rte_mbuf* mbuf_of(const Packet& packet) { return static_cast<rte_mbuf*>(packet.handle); }
 
 PerPort<uint32_t> max_frames_of(const LinkPlan& plan) {
@@ -256,7 +259,15 @@ void Worker::send_released_and_replies() {
   if (const std::span<Packet> released = pipeline_.released(); !released.empty()) {
     dispatch(released);
   }
-  for (const Reply& reply : pipeline_.replies()) send(reply.egress, reply.bytes());
+  for (const Reply& reply : pipeline_.replies()) {
+    Packet packet{.verdict = Verdict::forward, .egress = reply.egress};
+    if (copy_to_buffer(reply.bytes(), packet) != DropReason::none) continue;
+    if (reply.way == Reply::Way::back) {
+      enqueue(packet);
+    } else {
+      dispatch({&packet, 1});
+    }
+  }
 }
 
 void Worker::forward(Packet& packet) {
@@ -330,30 +341,45 @@ void Worker::hand_off(uint8_t owner) {
   for (Packet& packet : packets.subspan(taken)) drop(packet, DropReason::handoff_full);
 }
 
-DropReason Worker::send(PortId port, ConstBytes frame) {
+// Puts a frame that the box made in a buffer of its own, and points `packet` at it.
+DropReason Worker::copy_to_buffer(ConstBytes frame, Packet& packet) {
   rte_mbuf* copy = rte_pktmbuf_alloc(pool_);
   if (copy == nullptr) {
     ++stats_.unsent;
     return DropReason::no_buffer;
   }
   ++stats_.buffers_allocated;
-  char* const room = rte_pktmbuf_append(copy, frame.size());
-  if (room != nullptr) {
-    std::ranges::copy(frame, room);
-    if (outgoing_[port].size != 0) transmit(port);  // fragments must not overtake earlier packets
-    if (wires_[port]->transmit({&copy, 1}) == 1) {
-      ++stats_.sent[port];
-      return DropReason::none;
-    }
+  copy->ol_flags |= kMadeByTheBox;
+  packet.handle = copy;
+  packet.data = reinterpret_cast<uint8_t*>(rte_pktmbuf_append(copy, frame.size()));
+  if (packet.data == nullptr) {
+    drop(packet, DropReason::too_big);
+    return DropReason::too_big;
   }
-  ++stats_.unsent;
-  discard({.handle = copy});
-  return room == nullptr ? DropReason::too_big : DropReason::tx_full;
+  packet.length = packet.wire_length = frame.size();
+  std::ranges::copy(frame, packet.data);
+  return DropReason::none;
+}
+
+DropReason Worker::send(PortId port, ConstBytes frame) {
+  Packet packet;
+  if (const DropReason bad = copy_to_buffer(frame, packet); bad != DropReason::none) return bad;
+  if (outgoing_[port].size != 0) transmit(port);  // fragments must not overtake earlier packets
+  if (rte_mbuf* copy = mbuf_of(packet); wires_[port]->transmit({&copy, 1}) == 1) {
+    ++stats_.sent[port];
+    return DropReason::none;
+  }
+  drop(packet, DropReason::tx_full);
+  return DropReason::tx_full;
 }
 
 void Worker::drop(Packet& packet, DropReason reason) {
-  pipeline_.overrule(packet, reason);
-  if (hook_ != nullptr) hook_->dropped(packet);
+  if ((mbuf_of(packet)->ol_flags & kMadeByTheBox) != 0) {
+    ++stats_.unsent;
+  } else {
+    pipeline_.overrule(packet, reason);
+    if (hook_ != nullptr) hook_->dropped(packet);
+  }
   discard(packet);
 }
 

@@ -14,8 +14,8 @@
 #include "app/dataplane/link/link_layer.h"
 #include "app/dataplane/ports/wire.h"
 #include "core/net/side.h"
-#include "pipeline/packet.h"
 #include "pipeline/pipeline.h"
+#include "pipeline/types/packet.h"
 
 struct rte_mempool;
 
@@ -135,6 +135,7 @@ class alignas(64) Worker final : private LinkOutput {
   void dispatch(std::span<Packet> packets);
   void dispatch_unforwarded(Packet& packet);
   void send_released_and_replies();
+  DropReason copy_to_buffer(ConstBytes frame, Packet& packet);
 
   // The way out.
   void enqueue(const Packet& packet);

@@ -53,8 +53,13 @@ class CheckCommand final : public Command {
       fmt::print("{}", print_config(*rules.config));
       return;
     }
+    const MemoryNeeds needs = Pipeline::memory_needs(policy);
     fmt::print("{}: ok, {}. Full flow tables take {}.\n", rules_, contents_in_brief(*rules.config),
-               format_bytes(Pipeline::bytes_needed(policy)));
+               format_bytes(needs.at_start()));
+    if (needs.pool_later != 0) {
+      fmt::print("The pool takes memory only as its ports are used, and at most {}.\n",
+                 format_bytes(needs.pool_later));
+    }
     for (const std::string& note : rules.notes) fmt::print("{}\n", note);
   }
 

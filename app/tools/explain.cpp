@@ -64,6 +64,9 @@ std::shared_ptr<const Policy> small_policy(const Config& config) {
   const auto small = std::make_shared<Config>(config);
   small->system.max_flows = std::min(config.system.max_flows, kEnoughFlows);
   small->system.max_flows_v6 = std::min(config.system.max_flows_v6, kEnoughFlows);
+  // The answer is about the connection, and not about the SYN that a proxy would take.
+  for (Rule& rule : small->rules) rule.syn_proxy = false;
+  for (Forward& forward : small->forwards) forward.syn_proxy = false;
   return std::make_shared<const Policy>(small, config.system.workers, Traffic::live);
 }
 
@@ -134,6 +137,16 @@ void print_answer(const FlowQuery& query, const Explanation& answer, const Polic
   }
 }
 
+bool is_proxied(const FlowQuery& query, const Explanation& answer, const Config& config) {
+  if (query.protocol != Protocol::tcp || answer.verdict != Verdict::forward ||
+      answer.rule == kNoRule || answer.egress != egress_for(answer.direction)) {
+    return false;
+  }
+  const size_t rules = config.rules.size();
+  return answer.rule < rules ? config.rules[answer.rule].syn_proxy
+                             : config.forwards[answer.rule - rules].syn_proxy;
+}
+
 class ExplainCommand final : public Command {
  public:
   const char* name() const override { return "explain"; }
@@ -162,8 +175,13 @@ class ExplainCommand final : public Command {
     } catch (const ValueError& error) {
       throw Error::bad_input(error.what());
     }
-    const auto policy = small_policy(*load_rules(rules_, Purpose::check).config);
-    print_answer(query, explain(policy, query.protocol, query.source, query.destination), *policy);
+    const auto config = load_rules(rules_, Purpose::check).config;
+    const auto policy = small_policy(*config);
+    const Explanation answer = explain(policy, query.protocol, query.source, query.destination);
+    print_answer(query, answer, *policy);
+    if (is_proxied(query, answer, *config)) {
+      fmt::print("{:<13}{}\n", "syn_proxy", "the box completes the client's handshake first");
+    }
   }
 
  private:

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <cstddef>
 #include <cstdint>
 
 #include "core/net/checksum.h"
@@ -49,8 +50,8 @@ struct View {
   Family family = Family::ipv4;
   Protocol protocol{};
   Transport transport = Transport::portless;
-  bool more_fragments = false;
-  bool unsized = false;  // the length field was 0, as segmentation offload leaves it
+  bool more_fragments : 1 = false;
+  bool unsized : 1 = false;  // the length field was 0, as segmentation offload leaves it
 
   bool is_fragment() const { return more_fragments || fragment_offset != 0; }
   bool is_whole() const { return captured == payload_length && !is_fragment(); }
@@ -81,6 +82,11 @@ inline constexpr size_t kMaxExtensionHeaders = 8;
 // status, `view.network` is set only if a whole ARP packet or fixed IP header is there.
 ParseStatus parse(Bytes frame, uint32_t wire_length, View& view);
 
+// The quick case of `parse`, for nearly all traffic: a whole TCP or UDP packet with at most one
+// VLAN tag, no IP options or extension headers, and a right IPv4 header checksum. If this returns
+// false, the frame may still be valid, and only `parse` can tell.
+inline bool parse_common(Bytes frame, View& view);
+
 // Parses the packet that an ICMP error quotes.
 ParseStatus parse_quote(const View& error, View& quote);
 
@@ -92,5 +98,63 @@ bool has_valid_transport_checksum(const View& view);
 
 // Computes the checksums of a whole packet from scratch.
 void set_checksums(const View& view);
+
+template <class Ip>
+bool parse_common_ip(uint8_t* network, uint32_t available, View& view) {
+  const auto& ip = header_at<IpHeader<Ip>>(network);
+  uint32_t length = 0;  // of the transport header and data
+  if constexpr (Ip::kFamily == Family::ipv4) {
+    constexpr Be16 kFragmented = Be16::of(Ipv4Header::kMoreFragments | Ipv4Header::kOffsetMask);
+    if (ip.version_and_size != Ipv4Header::kPlain || (ip.fragment.raw & kFragmented.raw) != 0 ||
+        !Sum().add_fixed<sizeof ip>(network).is_valid()) {
+      return false;
+    }
+    length = ip.total_length.value() - sizeof ip;
+  } else {
+    if (available < sizeof ip || network[0] >> 4 != 6) return false;
+    length = ip.payload_length.value();
+  }
+  if (length > available - sizeof ip) return false;
+
+  // TCP's data offset and UDP's length are checked by one table, indexed by the protocol number's
+  // last bit. A branch between the two protocols would be mispredicted.
+  struct Shape {
+    uint32_t least, offset, shift, scale;
+    Protocol protocol;
+  };
+  static constexpr Shape kShapes[] = {
+      {sizeof(TcpHeader), offsetof(TcpHeader, data_offset), 12, 2, Protocol::tcp},
+      {sizeof(UdpHeader), offsetof(UdpHeader, length), 0, 0, Protocol::udp}};
+  static_assert(Transport::tcp == Transport{0} && Transport::udp == Transport{1});
+  const uint8_t kind = static_cast<uint8_t>(ip.protocol) & 1;
+  const Shape& shape = kShapes[kind];
+  uint8_t* payload = network + sizeof ip;
+  if (ip.protocol != shape.protocol || length < shape.least) return false;
+  const uint32_t stated = load<Be16>(payload + shape.offset).value() >> shape.shift << shape.scale;
+  if (stated < shape.least || stated > length) return false;
+  view = {.network = network,
+          .payload = payload,
+          .payload_length = length,
+          .captured = length,
+          .ports = header_at<Ports>(payload),
+          .family = Ip::kFamily,
+          .protocol = shape.protocol,
+          .transport = Transport{kind}};
+  return true;
+}
+
+inline bool parse_common(Bytes frame, View& view) {
+  if (frame.size() < sizeof(EthernetHeader) + sizeof(VlanTag) + sizeof(Ipv4Header)) return false;
+  uint8_t* network = frame.data() + sizeof(EthernetHeader);
+  uint32_t available = frame.size() - sizeof(EthernetHeader);
+  if (load<Be16>(network - sizeof(Be16)) == ether_type::kVlan) [[unlikely]] {
+    network += sizeof(VlanTag);
+    available -= sizeof(VlanTag);
+  }
+  const Be16 type = load<Be16>(network - sizeof(Be16));
+  if (type == ether_type::kIpv4) [[likely]]
+    return parse_common_ip<Ipv4>(network, available, view);
+  return type == ether_type::kIpv6 && parse_common_ip<Ipv6>(network, available, view);
+}
 
 }  // namespace cuckoowall

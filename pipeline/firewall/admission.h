@@ -1,8 +1,8 @@
 #pragma once
 
-// Whether a flow may exist: asked when it opens, and again after each reload.
+// Whether the rules let a flow exist. They are asked when it opens, and again after each reload.
 
-#include "pipeline/context.h"
+#include "pipeline/policy/policy.h"
 
 namespace cuckoowall {
 
@@ -10,23 +10,34 @@ struct Admission {
   Action action = Action::drop;
   RuleId rule = kNoRule;
   bool by_peer = false;  // address-dependent filtering admitted it
+
+  bool allows() const { return action == Action::allow; }
 };
 
 template <class Ip>
-RuleQuery<Ip> rule_query(const FlowKey<Ip>& key, Side opener) {
+RuleId first_match(const Policy& policy, const FlowKey<Ip>& key, Direction direction) {
   const uint16_t inside = key.inside_port.value();
   const uint16_t remote = key.remote_port.value();
-  if (opener == Side::inside) return {key.inside, key.remote, inside, remote, key.protocol};
-  return {key.remote, key.inside, remote, inside, key.protocol};
+  return policy.classifier<Ip>(direction).first_match(
+      direction == Direction::outbound
+          ? RuleQuery<Ip>{key.inside, key.remote, inside, remote, key.protocol}
+          : RuleQuery<Ip>{key.remote, key.inside, remote, inside, key.protocol});
 }
 
-// For a flow that matches no rule. A forward admits an inbound one, a mapping does as its filtering
-// says (RFC 4787 section 5), and anything else gets the default. `bound` is how an inbound flow
-// reached its host, and `knows_peer()` whether that endpoint talks to this address.
-Admission admit_by_default(const Config& config, Side opener, const Bound& bound,
-                           auto&& knows_peer) {
-  const Action fallback = config.firewall.default_action[direction_from(opener)];
-  if (opener == Side::inside) return {fallback};
+// The first matching rule decides. If none matches, a forward admits an inbound flow, a mapping
+// does as its filtering says (RFC 4787 section 5), and anything else gets the default.
+//
+// `bound` is how an inbound flow reached its host, and `knows_peer()` says whether that inside
+// endpoint talks to this remote address.
+template <class Ip>
+Admission admit(const Policy& policy, const FlowKey<Ip>& key, Direction direction,
+                const Bound& bound, auto&& knows_peer) {
+  if (const RuleId rule = first_match(policy, key, direction); rule != kNoRule) {
+    return {policy.action_of(rule), rule};
+  }
+  const Config& config = policy.config();
+  const Action fallback = config.firewall.default_action[direction];
+  if (direction == Direction::outbound) return {fallback};
   if (bound.binding == Binding::forward) {
     return {Action::allow, static_cast<RuleId>(config.rules.size() + bound.index)};
   }
@@ -38,18 +49,35 @@ Admission admit_by_default(const Config& config, Side opener, const Bound& bound
   return {fallback == Action::reject ? Action::reject : Action::drop};
 }
 
-// The first matching rule decides.
+// Judges a SYN that travels against the direction of its flow, as in a simultaneous open. The
+// inside host's own SYN has asked for an inbound one (RFC 5382 REQ-2), so only a rule refuses that.
 template <class Ip>
-Admission admit(const Policy& policy, const FlowKey<Ip>& key, Side opener, const Bound& bound,
-                auto&& knows_peer) {
-  const RuleId rule = policy.classifier<Ip>(opener).first_match(rule_query(key, opener));
-  if (rule != kNoRule) return {policy.action_of(rule), rule};
-  return admit_by_default(policy.config(), opener, bound, knows_peer);
+Admission admit_crossing_syn(const Policy& policy, const FlowKey<Ip>& key, Direction direction) {
+  Admission admission = admit(policy, key, direction, {}, [] { return false; });
+  if (direction == Direction::inbound && admission.rule == kNoRule)
+    admission.action = Action::allow;
+  return admission;
+}
+
+// A connection that is picked up midstream may really have been opened from the outside. This gives
+// the inbound rule that would have refused it then, if there is one.
+//
+// A rule that names no address or port matches the replies of every outbound connection too. It
+// counts only where the inside end looks like the server, by having the lower port.
+template <class Ip>
+RuleId rule_against_pick_up(const Policy& policy, const FlowKey<Ip>& key) {
+  const RuleId id = first_match(policy, key, Direction::inbound);
+  if (id == kNoRule || policy.action_of(id) == Action::allow) return kNoRule;
+  const Rule& rule = policy.config().rules[id];
+  const bool names_nothing = rule.source.empty() && rule.destination.empty() &&
+                             rule.source_ports.empty() && rule.destination_ports.empty();
+  return names_nothing && key.inside_port.value() > key.remote_port.value() ? kNoRule : id;
 }
 
 // Counts the rule's hit, and logs it if the rule asks for that.
 template <class Ip>
-void note_match(Context& context, const FlowKey<Ip>& key, Side opener, const Admission& admission) {
+void note_match(Context& context, const FlowKey<Ip>& key, Direction direction,
+                const Admission& admission) {
   if (admission.rule == kNoRule) return;
   ++context.counters.rule_hits[admission.rule];
   if (context.events == nullptr || !context.policy->logs(admission.rule)) return;
@@ -58,7 +86,7 @@ void note_match(Context& context, const FlowKey<Ip>& key, Side opener, const Adm
               .protocol = key.protocol,
               .inside = {key.inside, key.inside_port.value()},
               .remote = {key.remote, key.remote_port.value()},
-              .direction = direction_from(opener),
+              .direction = direction,
               .action = admission.action};
   context.policy->rule_name(admission.rule).copy(event.rule.data(), kMaxNameLength);
   context.events->record(event);

@@ -6,211 +6,249 @@
 namespace cuckoowall {
 namespace {
 
-// Without NAT there are no pool addresses, so a single port will do.
-PortRange nat_ports(const Config& config) {
-  return config.nat ? config.nat->ports : PortRange{1, 1};
-}
+constexpr uint32_t kNotPooled = PublicMap::kNotPooled;
 
 bool filters_by_address(const Config& config) {
   return config.nat && config.nat->filtering == Filtering::address;
 }
 
-// A host counts for this many ports until it has more. Without that, hosts that come at once would
-// all go to the address that has the fewest ports now.
-constexpr uint32_t kExpectedPorts = 64;
-
-uint32_t ports_to_come(const Host& host) {
-  return kExpectedPorts - std::min(host.ports, kExpectedPorts);
+FlowKey<Ipv4> without_remote_port(FlowKey<Ipv4> key) {
+  key.remote_port = {};
+  return key;
 }
+
+// What a host with this many ports adds to its address's load. It counts for 64 until it has more.
+// Otherwise hosts that come at once would all go to the address that has the fewest ports now.
+uint32_t load_of(uint32_t ports) { return ports == 0 ? 0 : std::max(ports, 64U); }
 
 }  // namespace
 
-Mappings::Mappings(Context& context, size_t limit, const TableSetup& setup, std::mt19937_64& random)
+Mappings::Mappings(Context& context, std::shared_ptr<const Pool> pool, size_t limit,
+                   const TableSetup& setup, std::mt19937_64& random)
     : context_(context),
       limit_(limit),
       setup_(setup),
       random_(random),
-      layout_(context.policy->steering(), nat_ports(context.config()), context.worker, random),
-      table_(setup.make<Table>(context.config().nat ? limit + 1 : 0)) {
-  Update first = prepare(*context.policy);
-  apply(first);
+      table_(setup.make<Table>(context.config().nat ? limit + 1 : 0)),
+      pool_(std::move(pool)) {
+  if (filters_by_address(context.config())) peers_ = setup.make<PeerTable>(limit + 1);
 }
 
 size_t Mappings::bytes_for(const Policy& policy, size_t limit) {
-  const Config& config = policy.config();
-  if (!config.nat) return 0;
-  const Steering& steering = policy.steering();
-  const size_t slices = (Steering::kSlices + steering.workers() - 1) / steering.workers();
+  if (!policy.config().nat) return 0;
   return bytes_for_entries<Table>(limit + 1) +
-         (filters_by_address(config) ? Peers::bytes_for(limit) : 0) +
-         config.nat->pool.size() * Pool::bytes_for_address(slices << steering.port_shift());
+         (filters_by_address(policy.config()) ? bytes_for_entries<PeerTable>(limit + 1) : 0);
 }
 
-std::optional<WireEndpoint> Mappings::external_for(const Key& key) const {
-  const Slot slot = table_.find(inside_key(key));
-  return slot == kNoSlot ? std::nullopt : std::optional(table_.value(slot).external);
+std::optional<Be16> Mappings::port_of(const Name& name) const {
+  const Slot slot = table_.find(name);
+  return slot == kNoSlot ? std::nullopt : std::optional(table_.value(slot).port);
 }
 
-bool Mappings::is_usable(WireEndpoint external, Protocol protocol) const {
-  const PublicMap::Entry* entry = context_.public_map().find(external.address);
-  return entry != nullptr && entry->pool_index != kNotPooled &&
-         !context_.public_map().is_forwarded(*entry, protocol, external.port.value());
+void Mappings::prefetch_bucket(Hash hash, WireEndpoint external, Protocol protocol) const {
+  table_.prefetch(hash);
+  const uint16_t port = external.port.value();
+  if (!pool_->layout().range.contains(port) || port_kind(protocol) >= AddressShare::kProtocols)
+    return;
+  if (const auto space = space_at(external.address, protocol)) prefetch(&space->word_of(port));
 }
 
-DropReason Mappings::acquire(const Key& key, Host& host, Flow& flow) {
-  const cuckoopp::Hash hash = this->hash(key);
-  if (const Slot slot = table_.find(inside_key(key), hash); slot != kNoSlot) {
-    Mapping& mapping = table_.value(slot);
-    if (is_usable(mapping.external, key.protocol)) {
-      ++mapping.flows;
-      flow.external = mapping.external;
-      flow.holds_mapping = true;
-      return DropReason::none;
-    }
-    destroy(key, slot, host);  // a reload took its port away, and its flows are about to end
+void Mappings::prefetch_entry(Hash hash) const {
+  Slot slot = kNoSlot;
+  table_.search_primaries(&hash, 1, &slot);
+  prefetch(&slot);
+}
+
+uint16_t Mappings::join(const Name& name, Hash hash, const Key& key, Host<Ipv4>& host,
+                        Direction direction) {
+  const Slot slot = table_.find(name, hash);
+  if (slot == kNoSlot) return kNoPort;
+  Mapping& mapping = table_.value(slot);
+  if (is_forwarded(host.paired, key.protocol, mapping.port.value())) [[unlikely]] {
+    destroy(slot, key,
+            host);  // a reload gave its port to a forward, and its flows are about to end
+    return kNoPort;
   }
-  const auto& limit = context_.config().nat->max_ports_per_host;
-  if (limit && host.ports >= *limit) return DropReason::host_port_limit;
-  const uint32_t pool_index = choose_address(key.inside, host);
-  const uint16_t port = choose_port(key, pool_index);
-  if (port == PortSpace::kNoPort) return DropReason::ports_exhausted;
-  flow.external = {context_.config().nat->pool[pool_index], Be16::of(port)};
-  if (!create(key, hash, pool_index, host, flow)) {
-    pool_.space(pool_index, key.protocol).free(port);
-    return DropReason::table_full;
-  }
-  ++context_.counters.mappings_created;
-  report(EventKind::mapping_start, key, flow.external);
-  return DropReason::none;
+  if (direction == Direction::inbound && mapping.keeping_open == 0) return kNoPort;
+  ++mapping.flows;
+  mapping.keeping_open += direction == Direction::outbound;
+  return mapping.port.value();
 }
 
-bool Mappings::claim(const Key& key, Host& host, Flow& flow) {
-  if (const auto external = external_for(key)) {
-    return *external == flow.external && acquire(key, host, flow) == DropReason::none;
-  }
-  const uint32_t pool_index = pool_index_of(flow.external.address);
-  if (!pool_.space(pool_index, key.protocol).is_free(flow.external.port.value())) return false;
-  return create(key, hash(key), pool_index, host, flow);
-}
-
-void Mappings::release(const Key& key, const Flow& flow, Host& host) {
-  const Slot slot = table_.find(inside_key(key));
-  if (slot == kNoSlot || table_.value(slot).external != flow.external) return;  // see `acquire`
-  if (--table_.value(slot).flows == 0) destroy(key, slot, host);
-}
-
-void Mappings::add_peer(const Key& key, Flow& flow) {
-  if (peers_ && flow.holds_mapping && flow.opener == Side::inside && !flow.known_peer) {
-    flow.known_peer = peers_->add(key);
-  }
-}
-
-void Mappings::remove_peer(const Key& key, const Flow& flow) {
-  if (flow.known_peer && flow.opener == Side::inside) peers_->remove(key);
-}
-
-Mappings::Update Mappings::prepare(const Policy& next) const {
-  Update update;
-  if (const auto& nat = next.config().nat) {
-    update.pool = Pool(nat->pool, layout_, setup_, pool_, context_.public_map());
-  }
-  if (!peers_ && filters_by_address(next.config())) update.peers.emplace(limit_, setup_);
-  return update;
-}
-
-void Mappings::apply(Update& update) {
-  // Ports that were set aside for forwards go back. `choose_port` takes out those still needed.
-  for (const Forward& forward : context_.config().forwards) {
-    const uint32_t pool_index = pool_index_of(forward.external);
-    if (pool_index == kNotPooled || pool_.size() == 0) continue;
-    PortSpace space = pool_.space(pool_index, forward.protocol);
-    for (uint32_t port = forward.external_ports.first; port <= forward.external_ports.last;
-         ++port) {
-      if (layout_.owns(port) && space[port].use == PortSpace::Use::set_aside) space.free(port);
-    }
-  }
-  std::swap(pool_, update.pool);
-  if (update.peers) std::swap(peers_, update.peers);
-}
-
-// A host keeps one address while it has ports (RFC 4787 REQ-2). A new host takes its forward's, or
-// else the least used of a few that its own address points to.
-uint32_t Mappings::choose_address(Ipv4 inside, const Host& host) const {
-  if (const uint32_t kept = pool_index_of(host.paired); kept != kNotPooled) return kept;
-  const PublicMap::Entry* forwarded = context_.public_map().address_for(inside);
-  uint32_t best = forwarded != nullptr ? forwarded->pool_index : kNotPooled;
-  if (best == kNotPooled) {
-    constexpr size_t kCandidates = 8;
-    const size_t first = (inside.number() * uint64_t{0x9e3779b97f4a7c15} >> 32) % pool_.size();
-    best = first;
-    for (size_t step = 1; step < std::min(kCandidates, pool_.size()); ++step) {
-      const size_t index = (first + step) % pool_.size();
-      if (pool_.load(index) < pool_.load(best)) best = index;
-    }
+// A new host takes its forward's address, or else the least used of a few that its own points to.
+uint32_t Mappings::choose_address(const Host<Ipv4>& host) const {
+  const PublicMap& map = context_.public_map();
+  if (host.ports != 0) return map.pool_index_of(host.paired);
+  const PublicMap::Entry* forwarded = map.address_for(host.address);
+  if (forwarded != nullptr && forwarded->pool_index != kNotPooled) return forwarded->pool_index;
+  constexpr size_t kCandidates = 8;
+  const size_t first = (host.address.number() * uint64_t{0x9e3779b97f4a7c15} >> 32) % pool_->size();
+  size_t best = first;
+  for (size_t step = 1; step < std::min(kCandidates, pool_->size()); ++step) {
+    const size_t index = (first + step) % pool_->size();
+    if (pool_->load(index, context_.worker) < pool_->load(best, context_.worker)) best = index;
   }
   return best;
 }
 
-void Mappings::unpair(Host& host) {
-  const uint32_t pool_index = pool_index_of(std::exchange(host.paired, {}));
-  if (pool_index != kNotPooled) pool_.load(pool_index) -= ports_to_come(host);
-}
-
-uint16_t Mappings::choose_port(const Key& key, uint32_t pool_index) {
-  const PublicMap& map = context_.public_map();
-  const PublicMap::Entry& entry = *map.find(context_.config().nat->pool[pool_index]);
-  PortSpace space = pool_.space(pool_index, key.protocol);
+uint16_t Mappings::take_port(uint32_t pool_index, const Key& key) {
+  const PortLayout& layout = pool_->layout();
   const uint16_t own = key.inside_port.value();
-  if (layout_.owns(own) && space.is_free(own) && !map.is_forwarded(entry, key.protocol, own)) {
-    space.set_aside(own);
+  if (layout.range.contains(own) && layout.steering.home_of_port(own) == context_.worker &&
+      !is_forwarded(context_.config().nat->pool[pool_index], key.protocol, own) &&
+      pool_->space(pool_index, key.protocol).take(own, PortEntry::mapped_to(inside_of(key)))) {
     return own;
   }
-  while (const uint16_t port = space.next_free(own % 2, random_)) {
-    space.set_aside(port);
-    if (!map.is_forwarded(entry, key.protocol, port)) return port;
-  }
-  return PortSpace::kNoPort;
+  return take_from(context_.worker, pool_index, key);
 }
 
-bool Mappings::create(const Key& key, cuckoopp::Hash hash, uint32_t pool_index, Host& host,
-                      Flow& flow) {
-  const Slot slot = table_.insert(inside_key(key), hash, {.flows = 1}).slot;
-  if (slot == kNoSlot) return false;
-  table_.value(slot).external = flow.external;
-  pool_.space(pool_index, key.protocol).map(flow.external.port.value(), inside_of(key));
-  if (host.paired != flow.external.address) {
-    unpair(host);
-    host.paired = flow.external.address;
-    pool_.load(pool_index) += ports_to_come(host);
+// The other workers lend in turn, so that none of them runs out long before the rest.
+[[gnu::noinline]] uint16_t Mappings::borrow_port(uint32_t pool_index, const Key& key) {
+  const uint32_t workers = pool_->layout().steering.workers();
+  for (uint32_t tries = 0; tries < workers; ++tries) {
+    last_lender_ = (last_lender_ + 1) % workers;
+    if (const uint16_t port = take_from(last_lender_, pool_index, key)) return port;
   }
-  pool_.load(pool_index) += ports_to_come(host) == 0;
-  ++host.ports;
-  flow.holds_mapping = true;
+  return kNoPort;
+}
+
+// A forward's ports lie in the supply like any other, and are put aside when their turn comes.
+uint16_t Mappings::take_from(uint32_t home, uint32_t pool_index, const Key& key) {
+  const PortSpace space = pool_->space(pool_index, key.protocol);
+  const PortEntry entry = PortEntry::mapped_to(inside_of(key));
+  while (const uint16_t port = space.take_next(home, key.inside_port.value() % 2, entry, random_)) {
+    if (!is_forwarded(context_.config().nat->pool[pool_index], key.protocol, port)) return port;
+    space.set(port, PortEntry::of(PortEntry::Use::forwarded));
+  }
+  return kNoPort;
+}
+
+bool Mappings::is_forwarded(Ipv4 address, Protocol protocol, uint16_t port) const {
+  const PublicMap& map = context_.public_map();
+  return !context_.config().forwards.empty() &&
+         map.is_forwarded(*map.find(address), protocol, port);
+}
+
+bool Mappings::create(const Name& name, Hash hash, const Key& key, Host<Ipv4>& host,
+                      WireEndpoint external) {
+  const Slot slot = insert(name, hash, host, external);
+  if (slot == kNoSlot) {
+    space_at(external.address, key.protocol)->free(external.port.value());
+    return false;
+  }
+  table_.value(slot).flows = table_.value(slot).keeping_open = 1;
+  ++context_.counters.mappings_created;
+  report(EventKind::mapping_start, key, external);
   return true;
 }
 
-void Mappings::destroy(const Key& key, Slot slot, Host& host) {
-  const WireEndpoint external = table_.value(slot).external;
-  if (const uint32_t pool_index = pool_index_of(external.address); pool_index != kNotPooled) {
-    pool_.space(pool_index, key.protocol).free(external.port.value());
-    --pool_.load(pool_index);
+bool Mappings::restore(const Name& name, const Key& key, Host<Ipv4>& host, WireEndpoint external,
+                       Direction direction) {
+  if (host.ports != 0 && host.paired != external.address) return false;
+  Slot slot = table_.find(name);
+  if (slot == kNoSlot) {
+    const PortSpace space = *space_at(external.address, key.protocol);
+    if (!space.take(external.port.value(), PortEntry::mapped_to(inside_of(key)))) return false;
+    slot = insert(name, hash(name), host, external);
+    if (slot == kNoSlot) space.free(external.port.value());
   }
-  --host.ports;
-  if (const uint32_t paired = pool_index_of(host.paired); paired != kNotPooled) {
-    pool_.load(paired) += ports_to_come(host) != 0;
-  }
-  if (host.ports == 0) unpair(host);
-  report(EventKind::mapping_end, key, external);
-  table_.erase_at(slot);
+  if (slot == kNoSlot || table_.value(slot).port != external.port) return false;
+  ++table_.value(slot).flows;
+  table_.value(slot).keeping_open += direction == Direction::outbound;
+  return true;
 }
 
-void Mappings::report(EventKind kind, const Key& key, const WireEndpoint& external) const {
+Slot Mappings::insert(const Name& name, Hash hash, Host<Ipv4>& host, WireEndpoint external) {
+  const Slot slot = table_.insert(name, hash, {}).slot;
+  if (slot == kNoSlot) return kNoSlot;
+  table_.value(slot).port = external.port;
+  host.paired = external.address;
+  ++host.ports;
+  if (const uint32_t more = load_of(host.ports) - load_of(host.ports - 1)) {
+    pool_->load(context_.public_map().pool_index_of(host.paired), context_.worker) += more;
+  }
+  return slot;
+}
+
+void Mappings::keep_open(const Name& name, WireEndpoint external, int change) {
+  const Slot slot = table_.find(name);
+  if (slot != kNoSlot && table_.value(slot).port == external.port) {
+    table_.value(slot).keeping_open += change;
+  }
+}
+
+bool Mappings::is_kept_open(const Name& name) const {
+  const Slot slot = table_.find(name);
+  return slot != kNoSlot && table_.value(slot).keeping_open != 0;
+}
+
+void Mappings::leave(const Name& name, const Key& key, Host<Ipv4>& host, WireEndpoint external,
+                     bool kept_open) {
+  const Slot slot = table_.find(name);
+  if (slot == kNoSlot || table_.value(slot).port != external.port) return;  // see `join`
+  Mapping& mapping = table_.value(slot);
+  mapping.keeping_open -= kept_open;
+  if (--mapping.flows == 0) destroy(slot, key, host);
+}
+
+void Mappings::destroy(Slot slot, const Key& key, Host<Ipv4>& host) {
+  const WireEndpoint external{host.paired, table_.value(slot).port};
+  table_.erase_at(slot);
+  --host.ports;
+  // The end is reported before the port is free, so that its next holder's start comes later.
+  report(EventKind::mapping_end, key, external);
+  const uint32_t pool_index = context_.public_map().pool_index_of(external.address);
+  if (pool_index == kNotPooled) return;  // a reload has taken the address away
+  pool_->space(pool_index, key.protocol).free(external.port.value());
+  pool_->load(pool_index, context_.worker) -= load_of(host.ports + 1) - load_of(host.ports);
+}
+
+void Mappings::report(EventKind kind, const Key& key, WireEndpoint external) const {
   if (context_.events == nullptr) return;
   context_.events->record({.time = context_.now,
                            .kind = kind,
                            .protocol = key.protocol,
                            .inside = inside_of(key).unpacked(),
                            .external = external.unpacked()});
+}
+
+bool Mappings::knows_peer(const Key& key) const {
+  return peers_ && peers_->find(without_remote_port(key)) != kNoSlot;
+}
+
+[[gnu::noinline]] bool Mappings::count_peer(const Key& key) {
+  const Slot slot = peers_->insert(without_remote_port(key), 0).slot;
+  if (slot != kNoSlot) ++peers_->value(slot);
+  return slot != kNoSlot;
+}
+
+[[gnu::noinline]] void Mappings::forget_peer(const Key& key) {
+  const Slot slot = peers_->find(without_remote_port(key));
+  if (--peers_->value(slot) == 0) peers_->erase_at(slot);
+}
+
+Mappings::Update Mappings::prepare(const std::shared_ptr<const Policy>& next) const {
+  Update update{pool_->successor(next)};
+  if (!peers_ && filters_by_address(next->config())) {
+    update.peers = setup_.make<PeerTable>(limit_ + 1);
+  }
+  return update;
+}
+
+void Mappings::apply(Update& update) {
+  // The ports that were put aside for forwards go back. `take_from` finds those still needed.
+  const PortRange range = pool_->layout().range;
+  for (const Forward& forward : context_.config().forwards) {
+    const auto space = space_at(forward.external, forward.protocol);
+    const uint32_t first = std::max(forward.external_ports.first, range.first);
+    const uint32_t last = std::min(forward.external_ports.last, range.last);
+    for (uint32_t port = first; space && port <= last; ++port) {
+      constexpr auto kForwarded = PortEntry::Use::forwarded;
+      if ((*space)[port].use() == kForwarded) space->free(port, kForwarded);
+    }
+  }
+  std::swap(pool_, update.pool);
+  if (update.peers) std::swap(peers_, update.peers);
 }
 
 }  // namespace cuckoowall

@@ -4,108 +4,129 @@
 #include <random>
 
 #include "conntrack/hosts.h"
-#include "pipeline/context.h"
-#include "pipeline/nat/peers.h"
 #include "pipeline/nat/pool.h"
 
 namespace cuckoowall {
 
 // One worker's mappings: a port of the pool for each inside endpoint that has flows, the same for
-// every destination (RFC 4787 REQ-1). A mapping lives as long as any flow holds it.
+// every destination (RFC 4787 REQ-1). A mapping lives as long as any flow holds it. All of a
+// host's mappings are on the address that it is paired with (REQ-2).
 class Mappings {
   using Key = FlowKey<Ipv4>;
-  static constexpr uint32_t kNotPooled = PublicMap::kNotPooled;
 
  public:
-  // What a reload allocates beforehand, and is given back with the old parts in it.
-  struct Update {
-    Pool pool;
-    std::optional<Peers> peers;
+  // An inside endpoint, by its host's record, with a protocol.
+  struct Name {
+    std::array<uint16_t, 3> words;
+
+    Name(HostId host, const Key& key) {
+      store(words.data(), host << 2 | port_kind(key.protocol));
+      words[2] = key.inside_port.raw;
+    }
   };
 
-  Mappings(Context& context, size_t limit, const TableSetup& setup, std::mt19937_64& random);
+  // For address-dependent filtering: how many flows each inside endpoint has to each address.
+  using PeerTable = cuckoopp::Table<Key, uint32_t>;
+
+  // What a reload allocates beforehand. It is given back with the old parts in it.
+  struct Update {
+    std::shared_ptr<const Pool> pool;
+    std::optional<PeerTable> peers;
+  };
+
+  Mappings(Context& context, std::shared_ptr<const Pool> pool, size_t limit,
+           const TableSetup& setup, std::mt19937_64& random);
 
   static size_t bytes_for(const Policy& policy, size_t limit);
   size_t size() const { return table_.size(); }
-  size_t capacity() const { return pool_.size() * Pool::kProtocols * layout_.slots(); }
+  size_t capacity() const { return pool_->size() * AddressShare::kProtocols * home_ports(); }
+  uint32_t home_ports() const { return pool_->layout().home_ports(context_.worker); }
 
-  const PortLayout& layout() const { return layout_; }
-  const Pool& pool() const { return pool_; }
+  const std::shared_ptr<const Pool>& pool() const { return pool_; }
 
-  // For an inbound key that PublicMap finds to be a mapping's. Its port must be this worker's.
-  std::optional<WireEndpoint> inside_at(uint32_t pool_index, const Key& key) const {
-    const PortSpace::Port& port = pool_.space(pool_index, key.protocol)[key.inside_port.value()];
-    return port.use == PortSpace::Use::mapped ? std::optional(port.inside) : std::nullopt;
+  // The ports of this address, unless it is not in the pool.
+  std::optional<PortSpace> space_at(Ipv4 address, Protocol protocol) const {
+    const uint32_t index = context_.public_map().pool_index_of(address);
+    if (index == PublicMap::kNotPooled) return {};
+    return pool_->space(index, protocol);
   }
 
-  std::optional<WireEndpoint> external_for(const Key& key) const;
+  Hash hash(const Name& name) const { return table_.hash(name); }
+  std::optional<Be16> port_of(const Name& name) const;
 
-  // Whether the rules in force still let this public endpoint be a mapping's.
-  bool is_usable(WireEndpoint external, Protocol protocol) const;
+  // Prefetches a mapping's bucket and a port's entry. Once those have come, call `prefetch_room`
+  // for a mapping that is to be made, or `prefetch_entry` for one that exists.
+  void prefetch_bucket(Hash hash, WireEndpoint external, Protocol protocol) const;
+  void prefetch_room(Hash hash) const { table_.prefetch_for_insert(hash); }
+  void prefetch_entry(Hash hash) const;
 
-  // For prefetching: the table, and the ports of a public endpoint if that is one of this worker's.
-  const auto& table() const { return table_; }
-  cuckoopp::Hash hash(const Key& key) const { return table_.hash(inside_key(key)); }
-  bool find_space(WireEndpoint external, Protocol protocol, PortSpace& space) const {
-    const uint32_t pool_index = pool_index_of(external.address);
-    if (pool_index == kNotPooled || !layout_.owns(external.port.value())) return false;
-    space = pool_.space(pool_index, protocol);
-    return true;
-  }
+  // Adds a flow to the mapping of its inside endpoint, and returns the port. kNoPort means that
+  // there is no mapping, or for an inbound flow that only other strangers still hold it.
+  uint16_t join(const Name& name, Hash hash, const Key& key, Host<Ipv4>& host, Direction direction);
 
-  // Makes `flow` hold the mapping of its inside endpoint, which is made if there is none.
-  DropReason acquire(const Key& key, Host& host, Flow& flow);
+  // The index of the pool address from which a host's next port must come.
+  uint32_t choose_address(const Host<Ipv4>& host) const;
 
-  // The same, where the mapping must be `flow.external`. For restoring saved flows.
-  bool claim(const Key& key, Host& host, Flow& flow);
+  // Each of these takes a port for the key's inside endpoint, or returns kNoPort. The first keeps
+  // to this worker's home ports, and gives the endpoint its own port number if it can.
+  uint16_t take_port(uint32_t pool_index, const Key& key);
+  uint16_t borrow_port(uint32_t pool_index, const Key& key);
 
-  void release(const Key& key, const Flow& flow, Host& host);
+  // Makes the mapping, for one outbound flow, of a port that has just been taken.
+  bool create(const Name& name, Hash hash, const Key& key, Host<Ipv4>& host, WireEndpoint external);
+
+  // Adds a saved flow to its mapping, which is made if need be. It reports no event.
+  bool restore(const Name& name, const Key& key, Host<Ipv4>& host, WireEndpoint external,
+               Direction direction);
+
+  // Counts a flow in which the inside host takes part, or no longer does. While a mapping has
+  // none, it admits no more strangers.
+  void keep_open(const Name& name, WireEndpoint external, int change);
+  bool is_kept_open(const Name& name) const;
+
+  // Takes a flow off its mapping, and ends that if it was the last.
+  void leave(const Name& name, const Key& key, Host<Ipv4>& host, WireEndpoint external,
+             bool kept_open);
 
   // Address-dependent filtering. An outbound flow makes its remote address known.
-  bool knows_peer(const Key& key) const { return peers_ && peers_->knows(key); }
-  void add_peer(const Key& key, Flow& flow);
-  void remove_peer(const Key& key, const Flow& flow);
+  bool knows_peer(const Key& key) const;
+  void add_peer(const Key& key, Flow& flow) {
+    if (peers_ && flow.holds_mapping && flow.direction == Direction::outbound && !flow.known_peer) {
+      flow.known_peer = count_peer(key);
+    }
+  }
+  void remove_peer(const Key& key, const Flow& flow) {
+    if (flow.known_peer && flow.direction == Direction::outbound) forget_peer(key);
+  }
 
-  Update prepare(const Policy& next) const;
+  Update prepare(const std::shared_ptr<const Policy>& next) const;
   void apply(Update& update);  // while the context still has the old policy
 
  private:
-  // An inside endpoint and a protocol in one word. Stored field by field and then hashed as a
-  // whole, it would stall until all earlier stores had reached the cache.
-  struct [[gnu::packed]] InsideKey {
-    uint64_t word;
-  };
-  struct Mapping {
-    WireEndpoint external;
+  struct [[gnu::packed]] Mapping {
+    Be16 port;
     uint32_t flows;
+    uint32_t keeping_open;
   };
-  using Table = cuckoopp::Table<InsideKey, Mapping>;
+  using Table = cuckoopp::Table<Name, Mapping>;
+  static_assert(sizeof(Name) + sizeof(Mapping) == 16);
 
-  static InsideKey inside_key(const Key& key) {
-    return {key.inside.bits.raw | uint64_t{key.inside_port.raw} << 32 |
-            static_cast<uint64_t>(key.protocol) << 48};
-  }
-
-  uint32_t pool_index_of(Ipv4 address) const {
-    const PublicMap::Entry* entry = context_.public_map().find(address);
-    return entry == nullptr ? kNotPooled : entry->pool_index;
-  }
-
-  uint32_t choose_address(Ipv4 inside, const Host& host) const;
-  void unpair(Host& host);
-  uint16_t choose_port(const Key& key, uint32_t pool_index);
-  bool create(const Key& key, cuckoopp::Hash hash, uint32_t pool_index, Host& host, Flow& flow);
-  void destroy(const Key& key, Slot slot, Host& host);
-  void report(EventKind kind, const Key& key, const WireEndpoint& external) const;
+  uint16_t take_from(uint32_t home, uint32_t pool_index, const Key& key);
+  bool is_forwarded(Ipv4 address, Protocol protocol, uint16_t port) const;
+  Slot insert(const Name& name, Hash hash, Host<Ipv4>& host, WireEndpoint external);
+  void destroy(Slot slot, const Key& key, Host<Ipv4>& host);
+  void report(EventKind kind, const Key& key, WireEndpoint external) const;
+  bool count_peer(const Key& key);
+  void forget_peer(const Key& key);
 
   Context& context_;
   size_t limit_;
   TableSetup setup_;
   std::mt19937_64& random_;
-  PortLayout layout_;
   Table table_;
-  Pool pool_;
-  std::optional<Peers> peers_;  // from the first time that filtering is by address
+  std::shared_ptr<const Pool> pool_;
+  std::optional<PeerTable> peers_;  // from the first time that filtering is by address
+  uint32_t last_lender_ = 0;
 };
 
 }  // namespace cuckoowall

@@ -1,26 +1,208 @@
 #include "pipeline/nat/pool.h"
 
 #include <algorithm>
+#include <numeric>
+#include <thread>
 
 namespace cuckoowall {
+namespace {
 
-Pool::Pool(const std::vector<Ipv4>& addresses, const PortLayout& layout, const TableSetup& setup,
-           const Pool& previous, const PublicMap& previous_map)
-    : layout_(&layout) {
-  for (const Ipv4 address : addresses) {
-    const PublicMap::Entry* entry = previous_map.find(address);
-    const bool kept = entry != nullptr && entry->pool_index < previous.size();
-    addresses_.push_back(kept ? previous.addresses_[entry->pool_index] : nullptr);
+using Use = PortEntry::Use;
+
+// Without NAT there are no pool addresses, so a single port will do.
+PortRange pool_ports(const Config& config) {
+  return config.nat ? config.nat->ports : PortRange{1, 1};
+}
+
+size_t port_count(PortRange range) { return range.last - range.first + 1; }
+
+size_t bytes_for_address(const Policy& policy) {
+  const size_t entries = AddressShare::kProtocols * port_count(pool_ports(policy.config()));
+  const size_t bytes = policy.steering().workers() * sizeof(AddressShare) + entries * 8;
+  return (bytes + alignof(AddressShare) - 1) & -alignof(AddressShare);
+}
+
+size_t after(size_t position, size_t stride, size_t count) {
+  return position + stride >= count ? position + stride - count : position + stride;
+}
+
+}  // namespace
+
+PortLayout::PortLayout(const Policy& policy, std::mt19937_64& random)
+    : steering(policy.steering()),
+      range(pool_ports(policy.config())),
+      shuffled(steering.workers()) {
+  for (uint32_t port = range.first; port <= range.last; ++port) {
+    // Shuffled by hand: std::shuffle may give another order with another standard library.
+    std::vector<uint16_t>& ports = shuffled[steering.home_of_port(port)][port % 2];
+    ports.push_back(port);
+    std::swap(ports.back(), ports[random() % ports.size()]);
   }
-  const size_t stride = (bytes_for_address(layout.slots()) + alignof(Head) - 1) & -alignof(Head);
+}
+
+// It is held for a few dozen instructions. A lone worker needs none.
+class PortSpace::Lock {
+ public:
+  Lock(PortSupply& supply, const PortLayout& layout) : locked_(supply.locked) {
+    if (layout.steering.workers() == 1) return;
+    for (unsigned tries = 1; locked_.exchange(true, std::memory_order_acquire); ++tries) {
+      if (tries % 256 == 0) std::this_thread::yield();  // workers may share a CPU
+    }
+  }
+  Lock(const Lock&) = delete;
+  ~Lock() { locked_.store(false, std::memory_order_release); }
+
+ private:
+  std::atomic_ref<bool> locked_;
+};
+
+bool PortSpace::take(uint16_t port, PortEntry entry) const {
+  if (!(*this)[port].is_free()) return false;
+  PortSupply& home = supply(layout_->steering.home_of_port(port));
+  const Lock lock(home, *layout_);
+  if (!(*this)[port].is_free()) return false;
+  remove(home, port, entry);
+  return true;
+}
+
+uint16_t PortSpace::take_next(uint32_t home, unsigned parity, PortEntry entry,
+                              std::mt19937_64& random) const {
+  PortSupply& source = supply(home);
+  if (read_shared(source.taken) == layout_->home_ports(home)) return kNoPort;
+  const Lock lock(source, *layout_);
+  for (const unsigned choice : {parity, parity ^ 1}) {
+    PortSupply::OfParity& ports = source.by_parity[choice];
+    uint16_t port = next_unused(ports, layout_->shuffled[home][choice], random);
+    if (port == kNoPort) port = ports.oldest;
+    if (port == kNoPort) continue;
+    remove(source, port, entry);
+    if (ports.oldest != kNoPort) prefetch(&word_of(ports.oldest));
+    return port;
+  }
+  return kNoPort;
+}
+
+// It passes over the ports that hosts have taken as their own, so it takes constant time on
+// average, however few ports are left.
+uint16_t PortSpace::next_unused(PortSupply::OfParity& walk, std::span<const uint16_t> order,
+                                std::mt19937_64& random) const {
+  if (walk.walked == order.size()) return kNoPort;
+  if (walk.stride == 0) [[unlikely]] {
+    // A stride that shares no factor with the count visits every port once.
+    walk.position = random() % order.size();
+    walk.stride = 1 + random() % order.size();
+    while (std::gcd(size_t{walk.stride}, order.size()) != 1) --walk.stride;
+  }
+  while (walk.walked < order.size()) {
+    const uint16_t port = order[walk.position];
+    walk.position = after(walk.position, walk.stride, order.size());
+    ++walk.walked;
+    // The entries for the next flows, which would otherwise each wait for memory.
+    const size_t second = after(walk.position, walk.stride, order.size());
+    prefetch(&word_of(order[after(second, walk.stride, order.size())]));
+    if ((*this)[port].use() == Use::never) return port;
+  }
+  return kNoPort;
+}
+
+// The oldest port's link to an older one is left stale, so taking it touches no other entry.
+void PortSpace::remove(PortSupply& supply, uint16_t port, PortEntry entry) const {
+  if (const PortEntry freed = (*this)[port]; freed.use() == Use::freed) {
+    PortSupply::OfParity& list = supply.by_parity[port % 2];
+    const uint16_t older = freed.older();
+    const uint16_t newer = freed.newer();
+    if (port == list.oldest) {
+      list.oldest = newer;
+      if (newer == kNoPort) list.newest = kNoPort;
+    } else {
+      set(older, PortEntry::freed_between((*this)[older].older(), newer));
+      if (newer == kNoPort) {
+        list.newest = older;
+      } else {
+        set(newer, PortEntry::freed_between(older, (*this)[newer].newer()));
+      }
+    }
+  }
+  set(port, entry);
+  write_shared(supply.taken, supply.taken + 1);
+}
+
+void PortSpace::free(uint16_t port, Use use) const {
+  PortSupply& home = supply(layout_->steering.home_of_port(port));
+  const Lock lock(home, *layout_);
+  if ((*this)[port].use() != use) return;
+  PortSupply::OfParity& list = home.by_parity[port % 2];
+  set(port, PortEntry::freed_between(list.newest, kNoPort));
+  if (list.newest == kNoPort) {
+    list.oldest = port;
+  } else {
+    set(list.newest, PortEntry::freed_between((*this)[list.newest].older(), port));
+  }
+  list.newest = port;
+  write_shared(home.taken, home.taken - 1);
+}
+
+std::optional<uint8_t> PortSpace::worker_with_finished_flows() const {
+  std::optional<uint8_t> best;
+  uint32_t most = 0;
+  for (uint32_t worker = 0; worker < layout_->steering.workers(); ++worker) {
+    const uint32_t count = read_shared(shares_[worker].finished[protocol_]);
+    if (count <= most) continue;
+    most = count;
+    best = worker;
+  }
+  return best;
+}
+
+Pool::Pool(const Policy& policy, const TableSetup& setup, std::mt19937_64& random)
+    : Pool(policy, setup, std::make_shared<PortLayout>(policy, random), nullptr) {}
+
+Pool::Pool(const Policy& policy, const TableSetup& setup, std::shared_ptr<const PortLayout> layout,
+           const Pool* previous)
+    : setup_(setup), layout_(std::move(layout)) {
+  if (policy.config().nat) addresses_ = policy.config().nat->pool;
+  blocks_.resize(addresses_.size());
+  for (size_t old = 0; previous != nullptr && old < previous->size(); ++old) {
+    const uint32_t index = policy.public_map().pool_index_of(previous->addresses_[old]);
+    if (index != PublicMap::kNotPooled) blocks_[index] = previous->blocks_[old];
+  }
+  for (size_t kind = 0; kind < entries_at_.size(); ++kind) {
+    entries_at_[kind] =
+        policy.steering().workers() * sizeof(AddressShare) / 8 + kind * port_count(layout_->range);
+  }
+  const size_t stride = bytes_for_address(policy);
   const auto region = std::make_shared<cuckoopp::Region>(
-      std::ranges::count(addresses_, nullptr) * stride, setup.numa_node, setup.paging);
+      std::ranges::count(blocks_, nullptr) * stride, setup.numa_node,
+      setup.lazy_unless(is_taken_at_start(policy)).paging);
+  // Huge pages would make the first port of each address cost as much as all of them.
+  if (!is_taken_at_start(policy)) madvise(region->data(), region->size(), MADV_NOHUGEPAGE);
   auto* next = static_cast<std::byte*>(region->data());
-  for (std::shared_ptr<Head>& head : addresses_) {
-    if (head) continue;
-    head = {region, reinterpret_cast<Head*>(next)};
+  for (std::shared_ptr<AddressShare>& block : blocks_) {
+    if (block) continue;
+    block = {region, reinterpret_cast<AddressShare*>(next)};
     next += stride;
   }
+}
+
+uint64_t Pool::bytes_for(const Policy& policy) {
+  return policy.config().nat ? policy.config().nat->pool.size() * bytes_for_address(policy) : 0;
+}
+
+bool Pool::is_taken_at_start(const Policy& policy) {
+  constexpr uint64_t kAlways = 100 << 20;  // a /26 with all its ports
+  constexpr uint64_t kForEachFlow = 256;
+  return bytes_for(policy) <= std::max(kAlways, kForEachFlow * policy.config().system.max_flows);
+}
+
+std::shared_ptr<const Pool> Pool::successor(const std::shared_ptr<const Policy>& next) const {
+  const std::lock_guard lock(successor_mutex_);
+  std::shared_ptr<const Pool> pool = successor_.lock();
+  if (!pool || successor_policy_.lock() != next) {
+    pool = std::shared_ptr<const Pool>(new Pool(*next, setup_, layout_, this));
+    successor_ = pool;
+    successor_policy_ = next;
+  }
+  return pool;
 }
 
 }  // namespace cuckoowall

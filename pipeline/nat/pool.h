@@ -1,54 +1,204 @@
 #pragma once
 
+// The public ports. This is the one table that all workers share.
+//
+// Each port of each pool address has an entry that names the inside endpoint behind it. Any worker
+// may read any entry, which is how an inbound packet finds its host, and so its owner. Entries
+// change only when a mapping starts or ends, so established packets write nothing here.
+//
+// A free port waits in the supply of its home worker. A worker takes ports from its own supply,
+// and borrows from another's when that is empty. A lock guards each supply, and is contended only
+// while a worker borrows.
+
+#include <array>
+#include <atomic>
 #include <memory>
+#include <mutex>
+#include <random>
 #include <vector>
 
-#include "conntrack/table_setup.h"
-#include "pipeline/nat/port_space.h"
-#include "pipeline/nat/public_map.h"
+#include "conntrack/flow.h"
+#include "conntrack/storage.h"
+#include "pipeline/policy/policy.h"
 
 namespace cuckoowall {
 
-// One worker's port spaces for every pool address, by pool index.
-class Pool {
- public:
-  static constexpr size_t kProtocols = 3;  // TCP, UDP and ICMP each have their own ports
+// No pool has port 0.
+inline constexpr uint16_t kNoPort = 0;
 
-  Pool() = default;
+// ICMP, TCP and UDP each have their own ports. This numbers them 0, 1 and 2 without a branch.
+constexpr uint32_t port_kind(Protocol protocol) { return static_cast<uint32_t>(protocol) / 6; }
 
-  // Addresses that `previous` has too share their memory with it, so a reload copies nothing.
-  Pool(const std::vector<Ipv4>& addresses, const PortLayout& layout, const TableSetup& setup,
-       const Pool& previous, const PublicMap& previous_map);
+static_assert(port_kind(Protocol::icmp) == 0 && port_kind(Protocol::tcp) == 1 &&
+              port_kind(Protocol::udp) == 2);
 
-  static size_t bytes_for_address(size_t slots) {
-    return sizeof(Head) + kProtocols * slots * sizeof(PortSpace::Port);
+// What one port is used for. It is one word, which is read and written whole.
+//
+//   bits:     0               16              32              48
+//   mapped:   | the inside address            | inside port   | Use |
+//   freed:    | older port    | newer port    |               | Use |
+struct PortEntry {
+  enum class Use : uint8_t { never, freed, mapped, forwarded };
+
+  uint64_t word;
+
+  static PortEntry of(Use use, uint64_t rest = 0) {
+    return {static_cast<uint64_t>(use) << 48 | rest};
+  }
+  static PortEntry mapped_to(WireEndpoint inside) {
+    return of(Use::mapped, inside.address.bits.raw | uint64_t{inside.port.raw} << 32);
+  }
+  static PortEntry freed_between(uint16_t older, uint16_t newer) {
+    return of(Use::freed, older | uint32_t{newer} << 16);
   }
 
-  size_t size() const { return addresses_.size(); }
-
-  PortSpace space(uint32_t index, Protocol protocol) const {
-    const size_t kind = protocol == Protocol::icmp ? 2 : protocol == Protocol::udp;
-    return {*layout_, addresses_[index]->supplies[kind], ports(index, kind)};
+  Use use() const { return static_cast<Use>(word >> 48); }
+  bool is_free() const { return use() <= Use::freed; }
+  WireEndpoint inside() const {
+    return {{{static_cast<uint32_t>(word)}}, {static_cast<uint16_t>(word >> 32)}};
   }
+  uint16_t older() const { return word; }
+  uint16_t newer() const { return word >> 16; }
+};
 
-  // `kind` is 0 for TCP, 1 for UDP and 2 for ICMP.
-  PortSpace::Port* ports(uint32_t index, size_t kind) const {
-    return reinterpret_cast<PortSpace::Port*>(addresses_[index].get() + 1) +
-           kind * layout_->slots();
-  }
+// For a value that one thread at a time writes, and that any other may read.
+template <class T>
+T read_shared(T& value) {
+  return std::atomic_ref(value).load(std::memory_order_relaxed);
+}
+template <class T>
+void write_shared(T& value, std::type_identity_t<T> next) {
+  std::atomic_ref(value).store(next, std::memory_order_relaxed);
+}
 
-  // The ports that are in use there, or that its hosts are expected to take.
-  uint64_t& load(uint32_t index) const { return addresses_[index]->load; }
-
- private:
-  // Each address has one of these, and then its ports for each protocol.
-  struct alignas(64) Head {
-    std::array<PortSpace::Supplies, kProtocols> supplies;
-    uint64_t load;
+// The free ports of one protocol on one address whose home is one worker. All zeros is a full one.
+// Ports that were never used go first, in a secret order. Then freed ones go, oldest first.
+struct PortSupply {
+  struct OfParity {
+    uint16_t walked;    // how many of the shuffled ports it has visited, by strides
+    uint16_t position;  // of the next
+    uint16_t stride;    // 0 until first used
+    uint16_t oldest;    // the ends of the list of freed ports
+    uint16_t newest;
   };
 
-  const PortLayout* layout_ = nullptr;
-  std::vector<std::shared_ptr<Head>> addresses_;  // each keeps its Region alive
+  std::array<OfParity, 2> by_parity;
+  uint32_t taken;
+  bool locked;
+};
+
+// One worker's part of one pool address.
+struct alignas(64) AddressShare {
+  static constexpr size_t kProtocols = 3;
+
+  std::array<PortSupply, kProtocols> supplies;
+  std::array<Victims, kProtocols> victims;    // only this worker uses them
+  std::array<uint32_t, kProtocols> finished;  // how many of the victims are, for others to read
+  uint64_t load;  // the ports that this worker's hosts have here, or are expected to take
+};
+
+// What is the same for every address, and lasts across reloads.
+struct PortLayout {
+  PortLayout(const Policy& policy, std::mt19937_64& random);
+
+  uint32_t home_ports(uint32_t worker) const {
+    return shuffled[worker][0].size() + shuffled[worker][1].size();
+  }
+
+  Steering steering;
+  PortRange range;
+  std::vector<std::array<std::vector<uint16_t>, 2>> shuffled;  // each worker's even and odd ports
+};
+
+// The ports of one protocol on one pool address.
+class PortSpace {
+ public:
+  PortSpace(const PortLayout& layout, AddressShare* shares, size_t protocol, uint64_t* entries)
+      : layout_(&layout), shares_(shares), protocol_(protocol), entries_(entries) {}
+
+  // `port` must be within the pool's range, here and below.
+  uint64_t& word_of(uint16_t port) const { return entries_[port - layout_->range.first]; }
+  PortEntry operator[](uint16_t port) const { return {read_shared(word_of(port))}; }
+
+  // Takes this very port, if it is free.
+  bool take(uint16_t port, PortEntry entry) const;
+
+  // Takes the next port of one worker's supply, of this parity if there is any. Or kNoPort.
+  uint16_t take_next(uint32_t home, unsigned parity, PortEntry entry,
+                     std::mt19937_64& random) const;
+
+  // Changes the use of a port that the caller has taken.
+  void set(uint16_t port, PortEntry entry) const { write_shared(word_of(port), entry.word); }
+
+  // Gives a port back to its home, if it has this use.
+  void free(uint16_t port, PortEntry::Use use = PortEntry::Use::mapped) const;
+
+  // The flows of one worker that hold ports here and may give way.
+  Victims& victims(uint32_t worker) const { return shares_[worker].victims[protocol_]; }
+  void publish_victims(uint32_t worker) const {
+    write_shared(shares_[worker].finished[protocol_], victims(worker)[Standing::finished].size);
+  }
+
+  // The worker that has the most finished flows here, if any has one.
+  std::optional<uint8_t> worker_with_finished_flows() const;
+
+ private:
+  class Lock;
+
+  PortSupply& supply(uint32_t home) const { return shares_[home].supplies[protocol_]; }
+  uint16_t next_unused(PortSupply::OfParity& walk, std::span<const uint16_t> order,
+                       std::mt19937_64& random) const;
+  void remove(PortSupply& supply, uint16_t port, PortEntry entry) const;
+
+  const PortLayout* layout_;
+  AddressShare* shares_;
+  size_t protocol_;
+  uint64_t* entries_;
+};
+
+// Every pool address, by its index in one Policy.
+class Pool {
+ public:
+  Pool(const Policy& policy, const TableSetup& setup, std::mt19937_64& random);
+
+  // The memory of all the addresses.
+  static uint64_t bytes_for(const Policy& policy);
+
+  // Whether that is all taken at the start. In a pool far larger than the flows can use, a page is
+  // taken only when one of its ports is first given out.
+  static bool is_taken_at_start(const Policy& policy);
+
+  // The pool for the next policy. Addresses that stay keep their memory, so nothing is copied.
+  // Any thread may ask, and every worker that asks about one policy gets the same answer.
+  std::shared_ptr<const Pool> successor(const std::shared_ptr<const Policy>& next) const;
+
+  size_t size() const { return blocks_.size(); }
+  const PortLayout& layout() const { return *layout_; }
+
+  PortSpace space(uint32_t index, Protocol protocol) const {
+    const size_t kind = port_kind(protocol);
+    AddressShare* shares = blocks_[index].get();
+    return {*layout_, shares, kind, reinterpret_cast<uint64_t*>(shares) + entries_at_[kind]};
+  }
+
+  uint64_t& load(uint32_t index, uint32_t worker) const {
+    return blocks_[index].get()[worker].load;
+  }
+
+ private:
+  Pool(const Policy& policy, const TableSetup& setup, std::shared_ptr<const PortLayout> layout,
+       const Pool* previous);
+
+  TableSetup setup_;
+  std::shared_ptr<const PortLayout> layout_;
+  std::vector<Ipv4> addresses_;
+  // Each address has a block of memory: every worker's share, and then each protocol's entries.
+  std::vector<std::shared_ptr<AddressShare>> blocks_;
+  std::array<size_t, AddressShare::kProtocols> entries_at_{};  // in words
+
+  mutable std::mutex successor_mutex_;
+  mutable std::weak_ptr<const Policy> successor_policy_;
+  mutable std::weak_ptr<const Pool> successor_;
 };
 
 }  // namespace cuckoowall

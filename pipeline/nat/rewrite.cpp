@@ -1,62 +1,29 @@
 #include "pipeline/nat/rewrite.h"
 
-#include <algorithm>
-#include <cstddef>
-#include <utility>
-
 namespace cuckoowall {
-namespace {
 
-// The checksum that covers the IP addresses, if the protocol has one and it is there.
-Be16* pseudo_header_checksum(const View& view) {
-  const Protocol protocol = view.protocol;
-  const bool like_udp =
-      protocol == Protocol::udp || protocol == Protocol::udplite || protocol == Protocol::dccp;
-  if (view.transport == Transport::fragment || (!like_udp && protocol != Protocol::tcp)) {
-    return nullptr;
+[[gnu::noinline]] void rewrite_other_transport(const View& view, End end, Be16 port,
+                                               Sum address_change) {
+  if (view.transport == (end == End::source ? Transport::icmp_request : Transport::icmp_reply)) {
+    IcmpHeader& icmp = view.icmp();
+    if (icmp.id == port) return;
+    icmp.checksum = Sum().replace(std::exchange(icmp.id, port), port).update(icmp.checksum);
+    // ICMP has no pseudo-header, so a reply may be all zeros. Only 0xffff is right for that.
+    if (load<uint64_t>(&icmp) == 0) icmp.checksum = never_zero(icmp.checksum);
+    return;
   }
-  const size_t offset = like_udp ? offsetof(UdpHeader, checksum) : offsetof(TcpHeader, checksum);
-  return offset + sizeof(Be16) <= view.captured ? &header_at<Be16>(view.payload + offset) : nullptr;
+  // The checksums of UDP-Lite and DCCP cover the addresses, and lie where UDP's does.
+  const bool like_udp = view.protocol == Protocol::udplite || view.protocol == Protocol::dccp;
+  if (!like_udp || view.transport == Transport::fragment || view.captured < sizeof(UdpHeader)) {
+    return;
+  }
+  const Be16 updated = address_change.update(view.udp().checksum);
+  view.udp().checksum = view.protocol == Protocol::udplite ? never_zero(updated) : updated;
 }
 
-void rewrite_query_id(IcmpHeader& icmp, Be16 id) {
-  icmp.checksum = Sum().replace(std::exchange(icmp.id, id), id).update(icmp.checksum);
-  // ICMP has no pseudo-header, so a reply may be all zeros. Only 0xffff is right for that.
-  if (load<uint64_t>(&icmp) == 0) icmp.checksum = never_zero(icmp.checksum);
-}
-
-}  // namespace
-
-void rewrite(const View& view, End end, WireEndpoint to) {
-  Ipv4Header& ip = view.ip<Ipv4>();
-  const Ipv4 address = std::exchange(address_at(ip, end), to.address);
-  Sum change = Sum().replace(address, to.address);
-  if (address != to.address) ip.checksum = change.update(ip.checksum);
-
-  Be16 port = to.port;
-  if (view.transport == Transport::tcp || view.transport == Transport::udp) {
-    port = std::exchange(port_at(header_at<Ports>(view.payload), end), to.port);
-  } else if (view.transport ==
-             (end == End::source ? Transport::icmp_request : Transport::icmp_reply)) {
-    if (view.icmp().id != to.port) rewrite_query_id(view.icmp(), to.port);
-  }
-
-  Be16* checksum = pseudo_header_checksum(view);
-  if (checksum == nullptr || WireEndpoint{address, port} == to) return;
-  if (view.protocol == Protocol::udp && checksum->raw == 0) return;
-  *checksum = change.replace(port, to.port).update(*checksum);
-  if (view.protocol == Protocol::udp || view.protocol == Protocol::udplite) {
-    *checksum = never_zero(*checksum);
-  }
-}
-
-void rewrite_error(const View& error, const View& quote, End end, WireEndpoint to) {
-  const ConstBytes headers(quote.network,
-                           quote.payload + std::min<size_t>(quote.captured, sizeof(TcpHeader)));
-  const Sum before = Sum().add(headers);
-  rewrite(quote, end == End::source ? End::destination : End::source, to);
-  error.icmp().checksum = Sum().replace(before, Sum().add(headers)).update(error.icmp().checksum);
-  rewrite(error, end, to);
+void rewrite_quote(const View& error, const View& quote, End end, WireEndpoint to) {
+  edit_quote(error, quote,
+             [&] { rewrite(quote, end == End::source ? End::destination : End::source, to); });
 }
 
 void rewrite_id(Ipv4Header& ip, Be16 id) {

@@ -1,6 +1,10 @@
 #pragma once
 
-// Changes to a packet's headers. Each updates the checksums by the difference (RFC 1624).
+// Changes to a packet's headers. Each updates the checksums by the difference (RFC 1624), so a
+// packet that arrived damaged stays detectably damaged.
+
+#include <cstddef>
+#include <utility>
 
 #include "conntrack/flow.h"
 #include "core/net/parser.h"
@@ -9,32 +13,62 @@ namespace cuckoowall {
 
 enum class End : uint8_t { source, destination };
 
-// Which end of a packet from `from` is the inside one.
-constexpr End inside_end(Side from) {
-  return from == Side::inside ? End::source : End::destination;
+// Which end of a packet is the inside one.
+constexpr End inside_end(Direction direction) {
+  return direction == Direction::outbound ? End::source : End::destination;
 }
 
-inline Ipv4& address_at(Ipv4Header& ip, End end) {
-  return end == End::source ? ip.source : ip.destination;
+// For `rewrite`: whatever is neither TCP nor UDP.
+void rewrite_other_transport(const View& view, End end, Be16 port, Sum address_change);
+
+inline void lower_hop_limit(Ipv6Header& ip, uint8_t hops) { ip.hop_limit -= hops; }
+
+// `change` is whatever else has changed in the header.
+inline void lower_hop_limit(Ipv4Header& ip, uint8_t hops, Sum change = {}) {
+  ip.hop_limit -= hops;
+  ip.checksum = change.replace(Be16::of(hops << 8), Be16{}).update(ip.checksum);
 }
 
-inline Be16& port_at(Ports& ports, End end) {
-  return end == End::source ? ports.source : ports.destination;
+// Sets one end of an IPv4 packet or quote, and lowers its TTL by `hops`. The port is set only where
+// that end has one.
+inline void rewrite(const View& view, End end, WireEndpoint to, uint8_t hops = 0) {
+  Ipv4Header& ip = view.ip<Ipv4>();
+  Ipv4& address = end == End::source ? ip.source : ip.destination;
+  if (address == to.address) [[unlikely]] {  // every translation changes the address
+    if (hops != 0) lower_hop_limit(ip, hops);
+    return;
+  }
+  Sum change = Sum().replace(std::exchange(address, to.address), to.address);
+  lower_hop_limit(ip, hops, change);
+  if (view.transport != Transport::tcp && view.transport != Transport::udp) {
+    rewrite_other_transport(view, end, to.port, change);
+    return;
+  }
+  Ports& ports = header_at<Ports>(view.payload);
+  Be16& port = end == End::source ? ports.source : ports.destination;
+  change.replace(std::exchange(port, to.port), to.port);
+  // A quote may end before its checksum. UDP's "no checksum" stays as it is.
+  if (view.transport == Transport::tcp) {
+    if (view.captured < offsetof(TcpHeader, urgent)) return;
+    view.tcp().checksum = change.update(view.tcp().checksum);
+  } else if (view.captured >= sizeof(UdpHeader) && view.udp().checksum != Be16{}) {
+    view.udp().checksum = never_zero(change.update(view.udp().checksum));
+  }
 }
 
-// Sets one end of an IPv4 packet or quote. The port is set only where that end has one.
-void rewrite(const View& view, End end, WireEndpoint to);
+// Calls `edit`, which may change the headers that an ICMP error quotes, and keeps the error's
+// checksum in step.
+void edit_quote(const View& error, const View& quote, auto&& edit) {
+  const ConstBytes headers(quote.network,
+                           quote.payload + std::min<size_t>(quote.captured, sizeof(TcpHeader)));
+  const Sum before = Sum().add(headers);
+  edit();
+  error.icmp().checksum = Sum().replace(before, Sum().add(headers)).update(error.icmp().checksum);
+}
 
-// Sets one end of an ICMP error, and the opposite end of the packet that it quotes.
-void rewrite_error(const View& error, const View& quote, End end, WireEndpoint to);
+// Sets the end of a quoted packet that is opposite to `end` of the error that quotes it.
+void rewrite_quote(const View& error, const View& quote, End end, WireEndpoint to);
 
 void rewrite_id(Ipv4Header& ip, Be16 id);
-
-inline void lower_hop_limit(Ipv6Header& ip) { --ip.hop_limit; }
-
-inline void lower_hop_limit(Ipv4Header& ip) {
-  --ip.hop_limit;
-  ip.checksum = Sum().replace(Be16::of(0x0100), Be16{}).update(ip.checksum);
-}
 
 }  // namespace cuckoowall

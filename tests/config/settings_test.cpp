@@ -46,6 +46,7 @@ TEST_F(EverySetting, ReachesTheNat) {
 
   ASSERT_EQ(config_.forwards.size(), 2U);
   EXPECT_EQ(config_.forwards[0].protocol, Protocol::tcp);
+  EXPECT_TRUE(config_.forwards[0].syn_proxy);
   const Forward& udp = config_.forwards[1];
   EXPECT_EQ(udp.protocol, Protocol::udp);
   EXPECT_EQ(udp.name, "media");
@@ -59,8 +60,10 @@ TEST_F(EverySetting, ReachesTheNat) {
 
 TEST_F(EverySetting, ReachesTheFirewall) {
   EXPECT_THAT(config_.firewall.default_action.values, ElementsAre(Action::reject, Action::allow));
-  EXPECT_TRUE(config_.firewall.tcp_midstream);
+  EXPECT_EQ(config_.firewall.tcp_midstream, Midstream::yes);
   EXPECT_EQ(config_.firewall.tcp_mss, 1400);
+  EXPECT_EQ(config_.firewall.tcp_mtu, 1492);
+  EXPECT_EQ(config_.firewall.max_new_flows_per_host, 500U);
   EXPECT_EQ(config_.firewall.max_flows_per_host, 20000U);
   const Timeouts& t = config_.timeouts;
   EXPECT_THAT((std::array{t.tcp_opening.count(), t.tcp_established.count(), t.tcp_closing.count(),

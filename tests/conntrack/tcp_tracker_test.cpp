@@ -20,47 +20,49 @@ struct Says {
 // Each dialogue also runs with initial numbers from which it crosses 2^31 and 2^32.
 class Tcp : public testing::TestWithParam<uint32_t> {
  protected:
-  TcpCheck client(const Says& says) { return send(Side::inside, says); }
-  TcpCheck server(const Says& says) { return send(Side::outside, says); }
-  TcpPhase phase() const { return state_.phase; }
+  TcpCheck client(const Says& says) { return send(Peer::host, says); }
+  TcpCheck server(const Says& says) { return send(Peer::remote, says); }
+  TcpPhase phase() const { return state_.phase(); }
 
   void open(const Says& says = {kSyn}) {
-    state_ = start_tcp(Side::inside, segment(Side::inside, says));
+    start_tcp(state_, syn_, Peer::host, segment(Peer::host, says));
   }
 
   void establish(int client_shift = -1, int server_shift = -1) {
     open({.flags = kSyn, .shift = client_shift});
-    ASSERT_EQ(server({.flags = kSyn | kAck, .ack = 1, .shift = server_shift}), pass);
+    ASSERT_EQ(server({.flags = kSyn | kAck, .ack = 1, .shift = server_shift}), counts);
     ASSERT_EQ(phase(), TcpPhase::opening);
-    ASSERT_EQ(client({kAck, 1, 1}), pass);
+    ASSERT_EQ(client({kAck, 1, 1}), counts);
     ASSERT_EQ(phase(), TcpPhase::established);
   }
 
  private:
-  static Segment segment(Side from, const Says& says) {
-    const PerSide<Sequence> initial{{Sequence{GetParam()}, Sequence{GetParam() - 7}}};
+  static Segment segment(Peer from, const Says& says) {
+    const PerPeer<Sequence> initial{{Sequence{GetParam()}, Sequence{GetParam() - 7}}};
     return {initial[from] + says.seq,
-            initial[opposite(from)] + says.ack,
+            initial[other(from)] + says.ack,
             says.data + ((says.flags & (kSyn | kFin)) != 0),
             says.window,
             static_cast<uint8_t>(says.flags),
             static_cast<uint8_t>(says.shift + 1)};
   }
 
-  TcpCheck send(Side from, const Says& says) {
+  TcpCheck send(Peer from, const Says& says) {
     const TcpState before = state_;
-    const TcpCheck check = track_tcp(state_, Side::inside, from, segment(from, says));
-    if (check != pass && check != tolerate) {
+    const TcpCheck check = track_tcp(state_, syn_, Peer::host, from, segment(from, says));
+    if (check != counts && check != passes) {
       EXPECT_EQ(state_, before);
     }
-    if (TcpState quick = before; track_established(quick, from, segment(from, says))) {
-      EXPECT_EQ(check, pass);
+    if (TcpState quick = before; before.phase() == TcpPhase::established &&
+                                 track_established(quick, from, segment(from, says))) {
+      EXPECT_EQ(check, counts);
       EXPECT_EQ(quick, state_);
     }
     return check;
   }
 
   TcpState state_;
+  LatestSyn syn_;
 };
 INSTANTIATE_TEST_SUITE_P(Numbers, Tcp, testing::Values(1'000'000, 0x7fff'ff00, 0xffff'ff00));
 
@@ -71,7 +73,7 @@ TEST_P(Tcp, OpeningAcceptsOnlyAnswersToItsSyn) {
   EXPECT_EQ(server({kRst}), bad_ack);
   EXPECT_EQ(server({kAck, 1, 1, 10}), bad_state);
   EXPECT_EQ(client({kAck, 1, 1}), bad_state);
-  EXPECT_EQ(server({kRst | kAck, 0, 1}), pass);
+  EXPECT_EQ(server({kRst | kAck, 0, 1}), counts);
   EXPECT_EQ(phase(), TcpPhase::closing);
 }
 
@@ -80,74 +82,74 @@ TEST_P(Tcp, OpeningCompletesOnlyWithTheServersNumber) {
   server({kSyn | kAck, 0, 1});
   EXPECT_EQ(client({kAck, 1, 0}), bad_ack);
   EXPECT_EQ(client({kAck, 1, 2}), bad_ack);
-  EXPECT_EQ(client({kAck, 1, 1, 100}), pass);
+  EXPECT_EQ(client({kAck, 1, 1, 100}), counts);
 }
 
 TEST_P(Tcp, OpeningPassesRetransmissionsAndANewCookie) {
   open();
-  EXPECT_EQ(client({kSyn}), pass);
-  EXPECT_EQ(server({kSyn | kAck, 0, 1}), pass);
-  EXPECT_EQ(client({kSyn}), tolerate);
-  EXPECT_EQ(server({kSyn | kAck, 0, 1}), pass);
-  EXPECT_EQ(server({kSyn | kAck, 900'000, 1}), pass);
-  EXPECT_EQ(client({kAck, 1, 900'001}), pass);
-  EXPECT_EQ(server({kSyn | kAck, 900'000, 1}), tolerate);
+  EXPECT_EQ(client({kSyn}), counts);
+  EXPECT_EQ(server({kSyn | kAck, 0, 1}), counts);
+  EXPECT_EQ(client({kSyn}), passes);
+  EXPECT_EQ(server({kSyn | kAck, 0, 1}), counts);
+  EXPECT_EQ(server({kSyn | kAck, 900'000, 1}), counts);
+  EXPECT_EQ(client({kAck, 1, 900'001}), counts);
+  EXPECT_EQ(server({kSyn | kAck, 900'000, 1}), passes);
   EXPECT_EQ(phase(), TcpPhase::established);
 }
 
 TEST_P(Tcp, OpeningPassesAChallengeAckAndTheResetThatAnswersIt) {
   open();
-  EXPECT_EQ(server({kAck, 555'555, 777'777}), tolerate);
+  EXPECT_EQ(server({kAck, 555'555, 777'777}), passes);
   EXPECT_EQ(client({kRst, 777'000}), bad_window);
-  EXPECT_EQ(client({kRst, 777'777}), pass);
-  EXPECT_EQ(client({kSyn}), reopen);
+  EXPECT_EQ(client({kRst, 777'777}), counts);
+  EXPECT_EQ(client({kSyn}), reopens);
 }
 
 TEST_P(Tcp, OpensSimultaneously) {
   open();
-  EXPECT_EQ(server({kSyn}), pass);
-  EXPECT_EQ(server({kSyn}), tolerate);
-  EXPECT_EQ(client({kSyn | kAck, 0, 1}), pass);
-  EXPECT_EQ(server({kSyn | kAck, 0, 1}), pass);
+  EXPECT_EQ(server({kSyn}), counts);
+  EXPECT_EQ(server({kSyn}), passes);
+  EXPECT_EQ(client({kSyn | kAck, 0, 1}), counts);
+  EXPECT_EQ(server({kSyn | kAck, 0, 1}), counts);
   EXPECT_EQ(phase(), TcpPhase::established);
-  EXPECT_EQ(server({kAck, 1, 1, 500}), pass);
+  EXPECT_EQ(server({kAck, 1, 1, 500}), counts);
 }
 
 TEST_P(Tcp, FastOpenMayBeAcceptedOrRefused) {
   open({kSyn, 0, 0, 100});
-  EXPECT_EQ(server({kSyn | kAck, 0, 101}), pass);
-  EXPECT_EQ(server({kAck, 1, 101, 500}), pass);
-  EXPECT_EQ(client({kAck, 101, 1}), pass);
+  EXPECT_EQ(server({kSyn | kAck, 0, 101}), counts);
+  EXPECT_EQ(server({kAck, 1, 101, 500}), counts);
+  EXPECT_EQ(client({kAck, 101, 1}), counts);
   EXPECT_EQ(phase(), TcpPhase::established);
 
   open({kSyn, 0, 0, 100});
-  EXPECT_EQ(server({kSyn | kAck, 0, 1}), pass);
-  EXPECT_EQ(client({kAck, 1, 1, 100}), pass);
-  EXPECT_EQ(server({kAck, 1, 101}), pass);
+  EXPECT_EQ(server({kSyn | kAck, 0, 1}), counts);
+  EXPECT_EQ(client({kAck, 1, 1, 100}), counts);
+  EXPECT_EQ(server({kAck, 1, 101}), counts);
 }
 
 TEST_P(Tcp, FastOpenIsAcceptedAfterARetryWithoutTheData) {
   open({kSyn, 0, 0, 100});
-  EXPECT_EQ(client({kSyn}), pass);
-  EXPECT_EQ(server({kSyn | kAck, 0, 101}), pass);
-  EXPECT_EQ(client({kAck, 101, 1}), pass);
+  EXPECT_EQ(client({kSyn}), counts);
+  EXPECT_EQ(server({kSyn | kAck, 0, 101}), counts);
+  EXPECT_EQ(client({kAck, 101, 1}), counts);
   EXPECT_EQ(phase(), TcpPhase::established);
 }
 
 TEST_P(Tcp, OpeningKeepsAScaleOfferThatARetryLeftOut) {
   open({.flags = kSyn, .shift = 7});
-  EXPECT_EQ(client({kSyn}), pass);
-  EXPECT_EQ(server({.flags = kSyn | kAck, .ack = 1, .shift = 3}), pass);
-  EXPECT_EQ(client({kAck, 1, 1}), pass);
-  EXPECT_EQ(server({kAck, 127'000, 1, 100}), pass);
+  EXPECT_EQ(client({kSyn}), counts);
+  EXPECT_EQ(server({.flags = kSyn | kAck, .ack = 1, .shift = 3}), counts);
+  EXPECT_EQ(client({kAck, 1, 1}), counts);
+  EXPECT_EQ(server({kAck, 127'000, 1, 100}), counts);
 }
 
 TEST_P(Tcp, OpeningScalesAfterALostCookieThatDidNot) {
   open({.flags = kSyn, .shift = 7});
-  EXPECT_EQ(server({kSyn | kAck, 900'000, 1}), pass);
-  EXPECT_EQ(server({.flags = kSyn | kAck, .ack = 1, .shift = 3}), pass);
-  EXPECT_EQ(client({kAck, 1, 1}), pass);
-  EXPECT_EQ(server({kAck, 127'000, 1, 100}), pass);
+  EXPECT_EQ(server({kSyn | kAck, 900'000, 1}), counts);
+  EXPECT_EQ(server({.flags = kSyn | kAck, .ack = 1, .shift = 3}), counts);
+  EXPECT_EQ(client({kAck, 1, 1}), counts);
+  EXPECT_EQ(server({kAck, 127'000, 1, 100}), counts);
 }
 
 TEST_P(Tcp, OpeningMayBeRefusedAfterALostAnswer) {
@@ -155,135 +157,173 @@ TEST_P(Tcp, OpeningMayBeRefusedAfterALostAnswer) {
   server({kSyn | kAck, 0, 1});
   client({kSyn});
   EXPECT_EQ(server({kRst | kAck, 900'000, 2}), bad_window);
-  EXPECT_EQ(server({kRst | kAck, 900'000, 1}), pass);
+  EXPECT_EQ(server({kRst | kAck, 900'000, 1}), counts);
   EXPECT_EQ(phase(), TcpPhase::closing);
 }
 
 TEST_P(Tcp, EstablishedSurvivesASegmentAcrossTheWindowsEdge) {
   establish();
   client({.flags = kAck, .seq = 1, .ack = 1, .window = 0xffff});
-  EXPECT_EQ(server({kAck, 65'000, 1, 9000}), pass);
-  EXPECT_EQ(client({kAck, 1, 1}), pass);
-  EXPECT_EQ(server({kAck, 1, 1, 10}), pass);
-  EXPECT_EQ(client({kAck, 1, 11}), pass);
+  EXPECT_EQ(server({kAck, 65'000, 1, 9000}), counts);
+  EXPECT_EQ(client({kAck, 1, 1}), counts);
+  EXPECT_EQ(server({kAck, 1, 1, 10}), counts);
+  EXPECT_EQ(client({kAck, 1, 11}), counts);
   EXPECT_EQ(client({kAck, 1, 74'001}), bad_ack);
 }
 
 TEST_P(Tcp, EstablishedKeepsDataInsideTheWindow) {
   establish();
-  EXPECT_EQ(client({kAck, 1001, 1, 500}), bad_window);
-  EXPECT_EQ(client({kAck, 501, 1, 500}), pass) << "out of order";
+  EXPECT_EQ(client({kAck, 1502, 1, 500}), bad_window) << "more than a window too far";
+  EXPECT_EQ(client({kAck, 501, 1, 500}), counts) << "out of order";
   EXPECT_EQ(server({kAck, 1, 1002}), bad_ack);
-  EXPECT_EQ(server({kAck, 1, 1}), pass) << "a duplicate, as with SACK";
-  EXPECT_EQ(client({kAck, 1, 1, 500}), pass) << "a retransmission";
-  EXPECT_EQ(server({kAck, 1, 1001}), pass);
-  EXPECT_EQ(client({kAck, 1001, 1, 1000}), pass);
-  EXPECT_EQ(client({kAck, 1, 1, 500}), bad_window) << "acknowledged a window ago";
-  EXPECT_EQ(server({kAck, 1, static_cast<uint32_t>(-70'000)}), bad_ack);
+  EXPECT_EQ(server({kAck, 1, 1}), counts) << "a duplicate, as with SACK";
+  EXPECT_EQ(client({kAck, 1, 1, 500}), counts) << "a retransmission";
+  EXPECT_EQ(server({kAck, 1, 1001}), counts);
+  EXPECT_EQ(client({kAck, 1001, 1, 1000}), counts);
+  EXPECT_EQ(client({kAck, 1, 1, 500}), passes) << "acknowledged a window ago";
+  EXPECT_EQ(server({kAck, 1, static_cast<uint32_t>(-70'000)}), passes);
+  EXPECT_EQ(client({kAck, 0xb000'0000, 1, 500}), bad_window) << "older than any window";
+  EXPECT_EQ(server({kAck, 1, 0xb000'0000}), bad_ack);
+}
+
+TEST_P(Tcp, EstablishedPassesAnOverrunWithoutMovingTheWindow) {
+  establish();
+  EXPECT_EQ(server({kAck, 1001, 1, 1000}), passes);
+  EXPECT_EQ(server({kAck, 2001, 1, 1}), bad_window);
+  EXPECT_EQ(server({kAck, 1001, 2, 1000}), bad_window) << "it acknowledges what was never sent";
+  EXPECT_EQ(server({kRst, 2001}), bad_window);
+  EXPECT_EQ(server({kFin | kAck, 1500, 1}), passes);
+  EXPECT_EQ(client({kFin | kAck, 1, 2001}), counts) << "the receiver took it after all";
+  EXPECT_EQ(phase(), TcpPhase::established) << "that FIN did not count";
 }
 
 TEST_P(Tcp, EstablishedScalesWindowsOnlyIfBothOffered) {
   establish(7, 3);
   EXPECT_EQ(client({kAck, 7001, 1, 100}), bad_window) << "a SYN's window is not scaled";
   server({kAck, 1, 1});
-  EXPECT_EQ(client({kAck, 7001, 1, 100}), pass);
-  EXPECT_EQ(client({kAck, 8001, 1, 100}), bad_window);
-  EXPECT_EQ(server({kAck, 127'000, 1, 100}), pass);
+  EXPECT_EQ(client({kAck, 7001, 1, 100}), counts);
+  EXPECT_EQ(client({kAck, 8001, 1, 100}), passes);
+  EXPECT_EQ(client({kAck, 16'001, 1, 100}), bad_window);
+  EXPECT_EQ(server({kAck, 127'000, 1, 100}), counts);
   establish(7, -1);
-  EXPECT_EQ(server({kAck, 1001, 1, 100}), bad_window);
+  EXPECT_EQ(server({kAck, 1001, 1, 100}), passes);
+  EXPECT_EQ(server({kAck, 2001, 1, 100}), bad_window);
 }
 
 TEST_P(Tcp, EstablishedPassesKeepAlivesAndZeroWindowProbes) {
   establish();
   client({kAck, 1, 1, 1000});
   server({kAck, 1, 1001, 0, 0});
-  EXPECT_EQ(client({kAck, 1000, 1}), pass);
-  EXPECT_EQ(client({kAck, 1000, 1, 1}), pass);
-  EXPECT_EQ(client({kAck, 1001, 1, 1}), pass);
-  EXPECT_EQ(client({kAck, 1002, 1}), pass);
-  EXPECT_EQ(client({kAck, 1002, 1, 1}), bad_window);
+  EXPECT_EQ(client({kAck, 1000, 1}), counts);
+  EXPECT_EQ(client({kAck, 1000, 1, 1}), counts);
+  EXPECT_EQ(client({kAck, 1001, 1, 1}), counts);
+  EXPECT_EQ(client({kAck, 1002, 1}), counts);
+  EXPECT_EQ(client({kAck, 1002, 1, 1}), passes);
 }
 
 TEST_P(Tcp, EstablishedSurvivesASynThatTheServerChallenges) {
   establish();
   EXPECT_EQ(server({kSyn, 900'000}), bad_state);
-  EXPECT_EQ(client({kSyn, 900'000}), tolerate);
-  EXPECT_EQ(server({kAck, 1, 1}), pass);
-  EXPECT_EQ(client({kAck, 1, 1, 10}), pass);
+  EXPECT_EQ(client({kSyn, 900'000}), passes);
+  EXPECT_EQ(server({kAck, 1, 1}), counts);
+  EXPECT_EQ(client({kAck, 1, 1, 10}), counts);
 }
 
 TEST_P(Tcp, EstablishedStartsAfreshWhenBothEndsHave) {
   establish();
   EXPECT_EQ(server({kSyn | kAck, 500'000, 1}), bad_window);
-  EXPECT_EQ(client({kSyn, 900'000}), tolerate);
-  EXPECT_EQ(server({kSyn | kAck, 500'000, 900'001}), pass);
-  EXPECT_EQ(client({kAck, 900'001, 500'001, 10}), pass);
+  EXPECT_EQ(client({kSyn, 900'000}), passes);
+  EXPECT_EQ(server({kSyn | kAck, 500'000, 900'001}), counts);
+  EXPECT_EQ(client({kAck, 900'001, 500'001, 10}), counts);
   EXPECT_EQ(phase(), TcpPhase::established);
 }
 
 TEST_P(Tcp, EstablishedStartsAfreshForAClientThatRepeatsItsNumber) {
   establish();
   client({kAck, 1, 1, 500});
-  EXPECT_EQ(client({kSyn}), tolerate);
-  EXPECT_EQ(server({kSyn | kAck, 500'000, 1}), pass);
-  EXPECT_EQ(client({kAck, 1, 500'001, 10}), pass);
+  EXPECT_EQ(client({kSyn}), passes);
+  EXPECT_EQ(server({kSyn | kAck, 500'000, 1}), counts);
+  EXPECT_EQ(client({kAck, 1, 500'001, 10}), counts);
   EXPECT_EQ(phase(), TcpPhase::established);
 }
 
 TEST_P(Tcp, EstablishedStartsAfreshWithFastOpen) {
   establish();
-  EXPECT_EQ(client({kSyn, 900'000, 0, 100}), tolerate);
+  EXPECT_EQ(client({kSyn, 900'000, 0, 100}), passes);
   EXPECT_EQ(server({kSyn | kAck, 500'000, 950'000}), bad_window);
-  EXPECT_EQ(server({kSyn | kAck, 500'000, 900'101}), pass);
-  EXPECT_EQ(server({kAck, 500'001, 900'101, 10}), pass);
-  EXPECT_EQ(client({kAck, 900'101, 500'011}), pass);
+  EXPECT_EQ(server({kSyn | kAck, 500'000, 900'101}), counts);
+  EXPECT_EQ(server({kAck, 500'001, 900'101, 10}), counts);
+  EXPECT_EQ(client({kAck, 900'101, 500'011}), counts);
   EXPECT_EQ(phase(), TcpPhase::established);
 }
 
 TEST_P(Tcp, EstablishedSurvivesLateCopiesOfItsHandshake) {
   establish();
   server({kAck, 1, 1, 500});
-  EXPECT_EQ(client({kSyn}), tolerate);
-  EXPECT_EQ(server({kSyn | kAck, 0, 1}), tolerate);
-  EXPECT_EQ(client({kAck, 1, 501}), pass);
+  EXPECT_EQ(client({kSyn}), passes);
+  EXPECT_EQ(server({kSyn | kAck, 0, 1}), passes);
+  EXPECT_EQ(client({kAck, 1, 501}), counts);
   EXPECT_EQ(phase(), TcpPhase::established);
 }
 
-TEST_P(Tcp, AnInexactResetIsUndoneByTheChallengeToIt) {
+TEST_P(Tcp, AnInexactResetPassesButOnlyTheAnswerToTheChallengeCounts) {
   establish();
-  EXPECT_EQ(server({kRst, 500}), pass);
-  EXPECT_EQ(phase(), TcpPhase::closing);
-  EXPECT_EQ(client({kAck, 1, 1}), pass);
+  EXPECT_EQ(server({kRst, 500}), passes);
   EXPECT_EQ(phase(), TcpPhase::established);
+  EXPECT_EQ(client({kSyn, 900'000}), passes) << "it does not replace the connection";
+  EXPECT_EQ(client({kAck, 1, 1}), counts);
+  EXPECT_EQ(server({kRst, 1}), counts);
+  EXPECT_EQ(phase(), TcpPhase::closing);
+}
+
+TEST_P(Tcp, AResetBelowWhatWasAcknowledgedIsDroppedUntilTheClose) {
+  establish();
+  server({kAck, 1, 1, 600});
+  client({kAck, 1, 301});
+  EXPECT_EQ(server({kRst, 300}), bad_window);
+  EXPECT_EQ(server({kRst, 302}), passes);
+  EXPECT_EQ(phase(), TcpPhase::established);
+  EXPECT_EQ(server({kRst, 601}), counts);
+  EXPECT_EQ(server({kRst, 300}), passes);
+}
+
+TEST_P(Tcp, AResetCountsAtTheLastAcknowledgementOrAtAFinsNumber) {
+  establish();
+  server({kAck, 1, 1, 600});
+  EXPECT_EQ(server({kRst, 1}), counts) << "the data was lost, and the server has restarted";
+  establish();
+  server({kFin | kAck, 1, 1, 600});
+  client({kAck, 1, 602});
+  EXPECT_EQ(server({kRst, 601}), counts);
 }
 
 TEST_P(Tcp, ResetsCountOnlyInsideTheWindowAndOnlyUntilTheSenderSpeaks) {
   establish();
   EXPECT_EQ(server({kRst, 5000}), bad_window);
   EXPECT_EQ(server({kRst | kAck, 1, 99}), bad_ack);
-  EXPECT_EQ(server({kRst, 1}), pass);
-  EXPECT_EQ(client({kAck, 1, 1}), pass) << "still in flight";
+  EXPECT_EQ(server({kRst, 1}), counts);
+  EXPECT_EQ(client({kAck, 1, 1}), counts) << "still in flight";
   EXPECT_EQ(phase(), TcpPhase::closing);
-  EXPECT_EQ(server({kAck, 1, 1, 10}), pass);
+  EXPECT_EQ(server({kAck, 1, 1, 10}), counts);
   EXPECT_EQ(phase(), TcpPhase::established);
 }
 
 TEST_P(Tcp, HalfClosedStaysEstablishedUntilTheSecondFin) {
   establish();
-  EXPECT_EQ(client({kFin | kAck, 1, 1}), pass);
-  EXPECT_EQ(server({kAck, 1, 2, 800}), pass);
+  EXPECT_EQ(client({kFin | kAck, 1, 1}), counts);
+  EXPECT_EQ(server({kAck, 1, 2, 800}), counts);
   EXPECT_EQ(phase(), TcpPhase::established);
-  EXPECT_EQ(server({kFin | kAck, 801, 2}), pass);
-  EXPECT_EQ(client({kAck, 2, 802}), pass);
+  EXPECT_EQ(server({kFin | kAck, 801, 2}), counts);
+  EXPECT_EQ(client({kAck, 2, 802}), counts);
   EXPECT_EQ(phase(), TcpPhase::closing);
-  EXPECT_EQ(client({kSyn, 70'000}), reopen);
+  EXPECT_EQ(client({kSyn, 70'000}), reopens);
 }
 
 TEST_P(Tcp, MidstreamLearnsWhatWasInFlight) {
   open({kAck, 100, 100, 10});
-  EXPECT_EQ(client({kAck, 110, 3000}), pass);
+  EXPECT_EQ(client({kAck, 110, 3000}), counts);
   EXPECT_EQ(server({kAck, 0x5000'0000, 110}), bad_window);
-  EXPECT_EQ(server({kAck, 200'000, 5000, 1000}), pass);
+  EXPECT_EQ(server({kAck, 200'000, 5000, 1000}), counts);
   EXPECT_EQ(phase(), TcpPhase::established);
   EXPECT_EQ(client({kAck, 5000, 201'001}), bad_ack);
 }

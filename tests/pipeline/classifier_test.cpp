@@ -1,4 +1,4 @@
-#include "pipeline/firewall/classifier.h"
+#include "pipeline/policy/classifier.h"
 
 #include <gtest/gtest.h>
 
@@ -69,7 +69,7 @@ void compare_with_a_linear_search(size_t count, unsigned widest) {
   RandomRules<Ip> random(count + widest, widest);
   std::vector<Rule> rules(count);
   for (Rule& rule : rules) rule = random.rule();
-  const Classifier<Ip> classifier(rules, Side::inside);
+  const Classifier<Ip> classifier(rules, Direction::outbound);
   size_t found = 0;
   for (int round = 0; round < 1000; ++round) {
     const RuleQuery<Ip> query = random.query();

@@ -7,6 +7,8 @@
 
 namespace cuckoowall::test {
 
+inline Side other_side(Side side) { return side == Side::inside ? Side::outside : Side::inside; }
+
 // Seeded traffic among few endpoints, so that packets often meet each other's flows. It learns the
 // public endpoints from what the box forwards, as remote hosts do.
 class RandomTraffic {
@@ -30,7 +32,7 @@ class RandomTraffic {
     Arrival arrival = below(2) == 0 ? simple() : segment();
     Frame& frame = arrival.frame;
     switch (below(24)) {
-      case 0: return {opposite(arrival.side), icmp_error(frame.destination(), frame)};
+      case 0: return {other_side(arrival.side), icmp_error(frame.destination(), frame)};
       case 1:
         return {arrival.side, frame.data(64).fragment(below(2) * 48, below(2) == 0 ? 48 : 200)};
       case 2: return {arrival.side, frame.vlan(9)};
@@ -38,7 +40,7 @@ class RandomTraffic {
       case 4: return {arrival.side, frame.cut(below(frame.bytes().size()))};
       case 5: return {arrival.side, frame.ttl(below(3))};
       case 6: return {Side::inside, udp(pick(kInside), pick(public_))};
-      case 7: return {opposite(arrival.side), frame};
+      case 7: return {other_side(arrival.side), frame};
       default: return arrival;
     }
   }

@@ -83,7 +83,7 @@ TEST_P(TcpFlow, DropsImpossibleFlagsAndDamagedResets) {
     EXPECT_TRUE(meets(inbound(tcp(kServer, external, flags).seq(5001).ack(1001)), "tcp_flags"));
   }
   EXPECT_TRUE(meets(inbound(tcp(kServer, external, kRst).seq(5001).flip(50)), "bad_checksum"));
-  EXPECT_EQ(box().flows().at(0).tcp.phase, TcpPhase::established);
+  EXPECT_EQ(box().flows().at(0).tcp.phase(), TcpPhase::established);
   EXPECT_TRUE(meets(outbound(tcp(kB, kServer, kSyn | kEce | kCwr)), kForward));
   EXPECT_TRUE(meets(inbound(tcp(kServer, external, kAck | kEce).seq(5001).ack(1001)), kForward));
 }

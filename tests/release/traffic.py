@@ -28,6 +28,12 @@ EXEMPT = address("192.0.2.1")
 FORWARDS = {Endpoint(SERVER, 8080): Endpoint(address("203.0.113.1"), 80),
             Endpoint(SERVER, 8443): Endpoint(address("203.0.113.8"), 443)}
 
+UNWELCOME = """
+[rule unwelcome]
+direction = inbound
+source = 198.51.100.8, 2001:db8:2::4
+action = reject
+"""
 RULES = """
 [inside]
 networks = 198.18.0.0/16, 2001:db8:1::/48
@@ -44,10 +50,6 @@ direction = outbound
 protocol = tcp, udp
 destination_port = 445
 action = drop
-[rule unwelcome]
-direction = inbound
-source = 198.51.100.8, 2001:db8:2::4
-action = reject
 [rule open-hosts]
 direction = inbound
 destination = 198.18.9.2, 2001:db8:1::80
@@ -160,6 +162,9 @@ class Traffic:
                               else BRIDGE_RULES)
         if seed % 2 == 0:
             self.rules += "[firewall]\ntcp_midstream = yes\ntcp_mss = 1400\n"
+        else:
+            # Only without tcp_midstream, by which the release lets connections past such a rule.
+            self.rules = UNWELCOME + self.rules
         self.packets = list(self._interleave(conversations))
 
     def frames(self, side: str, mappings: Mappings) -> list[Frame]:

@@ -61,8 +61,8 @@ void Box::decided(const Packet& packet) {
 }
 
 void Box::replied(const Reply& reply) {
-  static_cast<Result*>(reply.cause)
-      ->replies.emplace_back(std::vector(reply.bytes().begin(), reply.bytes().end()));
+  (reply.cause != nullptr ? static_cast<Result*>(reply.cause)->replies : repeats_)
+      .emplace_back(std::vector(reply.bytes().begin(), reply.bytes().end()));
 }
 
 }  // namespace cuckoowall::test

@@ -56,6 +56,7 @@ class Box : private Cluster::Output, private EventSink {
   Usage usage() const { return cluster_.usage(); }
   Counters counters() { return cluster_.counters(); }
   const std::vector<Event>& events() const { return events_; }
+  const std::vector<Frame>& repeats() const { return repeats_; }  // frames that a timer sent
   std::vector<FlowInfo> flows();
   Time now() const { return now_; }
 
@@ -66,6 +67,7 @@ class Box : private Cluster::Output, private EventSink {
 
   BoxOptions options_;
   std::vector<Event> events_;
+  std::vector<Frame> repeats_;
   std::deque<Result> results_;
   Cluster cluster_;
   Time now_{std::chrono::seconds(1'700'000'000)};

@@ -33,7 +33,7 @@ def existing_tests():
 
 
 def test_the_table_of_drop_reasons_is_the_programs_list():
-    listed = re.findall(r'^ +X\((\w+), "(.*)", "(.*)"\)', read("pipeline/verdict.h"), re.M)
+    listed = re.findall(r'^ +X\((\w+), "(.*)", "(.*)"\)', read("pipeline/types/verdict.h"), re.M)
     section = read("docs/packets.md").split("## Drop reasons")[1].replace("`", "")
     rows = [tuple(cell.strip() for cell in line.strip("|").split("|"))
             for line in section.splitlines() if line.startswith("|")]

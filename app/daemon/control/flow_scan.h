@@ -11,7 +11,7 @@
 #include "app/daemon/control/workers.h"
 #include "app/daemon/log/event_log.h"
 #include "core/net/range_set.h"
-#include "pipeline/flow_info.h"
+#include "pipeline/types/flow_info.h"
 
 namespace cuckoowall {
 

@@ -104,7 +104,8 @@ uint64_t bytes_at_peak(const Policy& running, const NatConfig& next) {
   std::ranges::sort(pool, {}, [](Ipv4 address) { return address.number(); });
   pool.erase(std::unique(pool.begin(), pool.end()), pool.end());
   if (next.filtering == Filtering::address) both->nat->filtering = next.filtering;
-  return Pipeline::bytes_needed(Policy(both, running.steering().workers(), running.traffic()));
+  return Pipeline::memory_needs(Policy(both, running.steering().workers(), running.traffic()))
+      .at_start();
 }
 
 // What a reload does to the public addresses.
@@ -180,8 +181,8 @@ std::vector<std::string> renumbering_warnings(const Config& running, const Confi
 
 void require_room_to_reload(const Policy& running, const Policy& next, uint64_t available) {
   if (!next.config().nat) return;  // nothing else can grow without a restart
-  const uint64_t extra =
-      bytes_at_peak(running, *next.config().nat) - Pipeline::bytes_needed(running);
+  const uint64_t peak = bytes_at_peak(running, *next.config().nat);
+  const uint64_t extra = peak - std::min(peak, Pipeline::memory_needs(running).at_start());
   if (extra <= available) return;
   throw Error::bad_input(
       fmt::format("the new [nat] pool and filtering need {} more memory, but only {} is available",

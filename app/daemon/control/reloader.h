@@ -7,7 +7,7 @@
 #include "app/daemon/control/protocol.h"
 #include "app/daemon/control/service_manager.h"
 #include "app/daemon/control/stats.h"
-#include "pipeline/policy.h"
+#include "pipeline/policy/policy.h"
 
 namespace cuckoowall {
 

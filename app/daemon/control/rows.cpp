@@ -18,7 +18,8 @@ void put_endpoint(Json& row, const std::string& role, const Endpoint& endpoint) 
 Json text_or_null(std::string_view text) { return text.empty() ? Json() : Json(text); }
 
 std::string_view state_of(const FlowInfo& flow) {
-  if (flow.tuple.protocol == Protocol::tcp) return name(flow.tcp.phase);
+  if (flow.standing == Standing::forbidden) return "forbidden";
+  if (flow.tuple.protocol == Protocol::tcp) return name(flow.tcp.phase());
   return flow.answered ? "answered" : "unanswered";
 }
 

@@ -7,7 +7,7 @@
 
 #include "app/support/units.h"
 #include "config/text.h"
-#include "pipeline/verdict.h"
+#include "pipeline/types/verdict.h"
 
 namespace cuckoowall {
 namespace {

@@ -20,7 +20,9 @@ struct Headers {
 };
 
 // A hairpin is reported as its sender sent it.
-PortId ingress_of(const Packet& packet) { return packet.hairpin ? kInsidePort : packet.ingress; }
+PortId ingress_of(const Packet& packet) {
+  return packet.is_hairpin() ? kInsidePort : packet.ingress;
+}
 
 Headers headers_of(const Packet& packet, PortId ingress) {
   const Direction direction = direction_from(side_of(ingress));
@@ -40,7 +42,7 @@ Headers headers_of(const Packet& packet, PortId ingress) {
 // A hairpin that was handed off has been translated outbound already, so restore its source.
 Headers headers_on_arrival(const Packet& packet) {
   Headers headers = headers_of(packet, ingress_of(packet));
-  if (packet.hairpin) {
+  if (packet.is_hairpin()) {
     headers.ends.source = headers.tuple.inside = {packet.sender, packet.sender_port.value()};
   }
   return headers;

@@ -15,7 +15,7 @@
 #include "app/daemon/log/wall_clock.h"
 #include "app/support/file.h"
 #include "config/config.h"
-#include "pipeline/event.h"
+#include "pipeline/types/event.h"
 
 namespace cuckoowall {
 

@@ -3,7 +3,7 @@
 #include <string>
 #include <string_view>
 
-#include "pipeline/event.h"
+#include "pipeline/types/event.h"
 
 namespace cuckoowall {
 

@@ -9,7 +9,7 @@
 #include <string>
 
 #include "app/support/file.h"
-#include "pipeline/event.h"
+#include "pipeline/types/event.h"
 
 namespace cuckoowall {
 

@@ -1,7 +1,7 @@
 #pragma once
 
-// Version 1 of the state file, which docs/state-file.md describes. These structs are the bytes on
-// disk: a change to one of them is a new version.
+// The state file, which docs/state-file.md describes. These structs are the bytes on disk: a change
+// to one of them is a new version. Every version that was ever written must stay readable.
 
 #include <array>
 #include <optional>
@@ -9,12 +9,12 @@
 
 #include "app/daemon/state/moment.h"
 #include "core/net/bytes.h"
-#include "pipeline/flow_info.h"
+#include "pipeline/types/flow_info.h"
 
 namespace cuckoowall::state_format {
 
 inline constexpr std::array<char, 8> kMagic{'C', 'K', 'W', 'S', 'T', 'A', 'T', 'E'};
-inline constexpr uint32_t kVersion = 1;
+inline constexpr uint32_t kVersion = 2;  // the one that is written
 
 // The start of a file of any version.
 struct Signature {
@@ -51,6 +51,6 @@ std::optional<Moment> decode_header(const Header& header);
 void append_record(std::vector<uint8_t>& bytes, const FlowInfo& flow);
 
 // Nothing if the length or a field is impossible.
-std::optional<FlowInfo> decode_record(ConstBytes record);
+std::optional<FlowInfo> decode_record(ConstBytes record, uint32_t version);
 
 }  // namespace cuckoowall::state_format

@@ -43,7 +43,8 @@ void StateReader::for_each(const std::function<void(const FlowInfo&)>& visit) {
     std::array<uint8_t, UINT8_MAX> record;
     const auto length = read<uint8_t>();
     read(record.data(), length);
-    const std::optional<FlowInfo> flow = state_format::decode_record({record.data(), length});
+    const std::optional<FlowInfo> flow =
+        state_format::decode_record({record.data(), length}, version_);
     if (!flow || offset + 1 + length > end) {
       throw UnusableState(fmt::format("the record at byte {} is impossible", offset));
     }
@@ -56,9 +57,11 @@ void StateReader::check_signature() {
   input_.seekg(0);
   const auto signature = read<Signature>();
   if (signature.magic != state_format::kMagic) throw UnusableState("it is not a state file");
-  if (signature.version.value() != state_format::kVersion) {
-    throw UnusableState(fmt::format("it has format version {}, and this program reads version {}",
-                                    signature.version.value(), state_format::kVersion));
+  version_ = signature.version.value();
+  if (version_ < 1 || version_ > state_format::kVersion) {
+    throw UnusableState(
+        fmt::format("it has format version {}, and this program reads versions 1 to {}", version_,
+                    state_format::kVersion));
   }
 }
 

@@ -5,7 +5,7 @@
 #include <stdexcept>
 
 #include "app/daemon/state/moment.h"
-#include "pipeline/flow_info.h"
+#include "pipeline/types/flow_info.h"
 
 namespace cuckoowall {
 
@@ -34,6 +34,7 @@ class StateReader {
 
   std::istream& input_;
   uint64_t size_ = 0;
+  uint32_t version_ = 0;
   Moment saved_at_;
 };
 

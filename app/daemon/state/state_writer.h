@@ -5,7 +5,7 @@
 
 #include "app/daemon/state/moment.h"
 #include "app/support/file.h"
-#include "pipeline/flow_info.h"
+#include "pipeline/types/flow_info.h"
 
 namespace cuckoowall {
 

@@ -23,8 +23,27 @@ class Restorer {
 
   const RestoreReport& report() const { return report_; }
 
+  // On another number of workers, one may get more than its share of the flows. Its table is made
+  // large enough for them, as long as they are within `max_flows` altogether.
+  void reserve_room(StateReader& reader) {
+    std::vector<Per<Family, size_t>> counts(workers_.count());
+    const SystemConfig& system = policy_->config().system;
+    Per<Family, size_t> room{{system.max_flows, system.max_flows_v6}};
+    reader.for_each([&](const FlowInfo& flow) {
+      const Family family = flow.tuple.inside.address.family();
+      if (time_left(flow).count() <= 0 || room[family] == 0) return;
+      --room[family];
+      ++counts[policy_->owner_of(flow.tuple)][family];
+    });
+    for (uint32_t worker = 0; worker < counts.size(); ++worker) {
+      workers_.call(worker, [&](const Workers::JobContext& context) {
+        context.pipeline.reserve(counts[worker]);
+      });
+    }
+  }
+
   void restore(FlowInfo flow) {
-    flow.time_left -= std::chrono::floor<std::chrono::seconds>(report_.away);
+    flow.time_left = time_left(flow);
     if (flow.time_left.count() <= 0) {
       ++report_.expired;
       return;
@@ -36,7 +55,6 @@ class Restorer {
     switch (result) {
       case Restored::yes: ++report_.restored; break;
       case Restored::denied: ++report_.denied; break;
-      case Restored::wrong_worker: ++report_.wrong_worker; break;
       case Restored::no_room: ++report_.no_room; break;
     }
     if (result == Restored::yes && flow.mapped) account_for(flow);
@@ -55,6 +73,10 @@ class Restorer {
   }
 
  private:
+  std::chrono::seconds time_left(const FlowInfo& flow) const {
+    return flow.time_left - std::chrono::floor<std::chrono::seconds>(report_.away);
+  }
+
   // True the first time for each mapping. Flows share mappings.
   bool account_for(const FlowInfo& flow) {
     std::bitset<UINT16_MAX + 1>& ports = accounted_[{flow.external.address, flow.tuple.protocol}];
@@ -71,8 +93,9 @@ class Restorer {
 
 RestoreReport restore_all(StateReader& reader, const Moment& now, Workers& workers, EventLog& log) {
   Restorer restorer(workers, time_between(reader.saved_at(), now));
-  for (const Direction direction :
-       kDirections) {  // an inbound flow may need the mapping of an outbound one
+  restorer.reserve_room(reader);
+  // Outbound flows go first, because they make the remote hosts of inbound ones known.
+  for (const Direction direction : kDirections) {
     reader.for_each([&](const FlowInfo& flow) {
       if (flow.direction == direction) restorer.restore(flow);
     });
@@ -88,11 +111,9 @@ std::string to_string(const RestoreReport& report) {
       fmt::format("restored {} after {:.1f}s away", count_of(report.restored, "flow"),
                   std::chrono::duration<double>(report.away).count());
   const char* separator = "; not kept: ";
-  for (const auto& [count, cause] :
-       {std::pair(report.expired, "expired"),
-        {report.denied, "no longer allowed by the rules or the pool"},
-        {report.wrong_worker, "on a public port that now belongs to another worker"},
-        {report.no_room, "over a limit"}}) {
+  for (const auto& [count, cause] : {std::pair(report.expired, "expired"),
+                                     {report.denied, "no longer allowed by the rules or the pool"},
+                                     {report.no_room, "over a limit"}}) {
     if (count == 0) continue;
     text += fmt::format("{}{} {}", std::exchange(separator, ", "), with_commas(count), cause);
   }
@@ -107,6 +128,14 @@ std::optional<RestoreReport> restore_flows(const std::filesystem::path& file, co
     throw Error::bad_input(fmt::format("state_file {} is not an ordinary file", file.native()));
   }
   const StateWriter rehearsal(file, now);  // better to fail now than when the flows depend on it
+
+  // The time away is counted up to `now`. With their clocks still at the start of the program, the
+  // workers would count the time since then a second time.
+  for (uint32_t worker = 0; worker < workers.count(); ++worker) {
+    workers.call(worker, [&, time = workers.now()](const Workers::JobContext& context) {
+      context.pipeline.process({}, time);
+    });
+  }
 
   std::ifstream input(file, std::ios::binary);
   if (!input && errno == ENOENT) return std::nullopt;

@@ -17,7 +17,6 @@ struct RestoreReport {
   uint64_t restored = 0;
   uint64_t expired = 0;
   uint64_t denied = 0;
-  uint64_t wrong_worker = 0;
   uint64_t no_room = 0;
 };
 

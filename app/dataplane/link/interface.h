@@ -11,7 +11,7 @@
 #include "core/net/address.h"
 #include "core/net/headers.h"
 #include "core/net/side.h"
-#include "pipeline/packet.h"
+#include "pipeline/types/packet.h"
 
 namespace cuckoowall {
 

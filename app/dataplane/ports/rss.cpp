@@ -1,5 +1,7 @@
 #include "app/dataplane/ports/rss.h"
 
+#include <cuckoopp/types.h>
+
 #include <algorithm>
 #include <array>
 #include <bit>
@@ -7,7 +9,7 @@
 namespace cuckoowall {
 namespace {
 
-constexpr unsigned kSliceBits = std::countr_zero(Steering::kSlices);
+constexpr unsigned kShardBits = std::countr_zero(kShards);
 
 // Where the fields of the hash's input end, in bits.
 constexpr unsigned kIpv4SourceEnd = 32;
@@ -15,17 +17,26 @@ constexpr unsigned kIpv4DestinationEnd = 64;
 constexpr unsigned kIpv4DestinationPortEnd = 96;
 constexpr unsigned kIpv6AddressBits = 128;
 
-// Where the runs end whose XOR is the slice.
-//
-// IPv4 needs one on each side. In IPv6 both of those fall within the source address, so each key
-// also has the other's run, moved to the destination address: a flow then hashes alike both ways.
-// A third run, which IPv4's input is too short to reach, is the end of the inside IPv6 address.
-std::array<unsigned, 3> run_ends(const Steering& steering, Side side) {
-  const unsigned outbound = kIpv4SourceEnd;
-  const unsigned inbound =
-      steering.translates() ? kIpv4DestinationPortEnd - steering.port_shift() : kIpv4DestinationEnd;
-  if (side == Side::inside) return {outbound, kIpv6AddressBits + inbound, kIpv6AddressBits};
-  return {inbound, kIpv6AddressBits + outbound, 2 * kIpv6AddressBits};
+// One part of the input that goes into the shard: the XOR of `field >> k` for each set bit k of
+// `taps`, where the field ends at bit `end`.
+struct Term {
+  unsigned end;
+  uint32_t taps;
+
+  Term in_ipv6_destination() const { return {kIpv6AddressBits + end, taps}; }
+};
+
+// IPv4 needs one term on each side. In IPv6 both of those fall within the source address, so each
+// key also has the other's term, moved to the destination address: a flow then hashes alike both
+// ways. A third, which IPv4's input is too short to reach, is the end of the inside IPv6 address.
+std::array<Term, 3> terms_for(const Steering& steering, Side side) {
+  const Term outbound{kIpv4SourceEnd, kShardTaps};
+  const Term inbound = steering.translates()
+                           ? Term{kIpv4DestinationPortEnd - steering.port_shift(), 1}
+                           : Term{kIpv4DestinationEnd, kShardTaps};
+  const Term ipv6_host{kIpv6AddressBits, kShardTaps};
+  if (side == Side::inside) return {outbound, inbound.in_ipv6_destination(), ipv6_host};
+  return {inbound, outbound.in_ipv6_destination(), ipv6_host.in_ipv6_destination()};
 }
 
 uint32_t reversed(uint32_t value, unsigned bits) {
@@ -38,18 +49,20 @@ uint32_t reversed(uint32_t value, unsigned bits) {
 
 Rss rss_for(const Steering& steering, Side side, size_t key_size, size_t table_size,
             uint16_t queues) {
-  // A short table gets the slice's low bits, which is enough for a power of two of workers.
-  const unsigned bits = std::min<unsigned>(kSliceBits, std::countr_zero(table_size));
+  // A short table gets the shard's low bits, which is enough for a power of two of workers.
+  const unsigned bits = std::min<unsigned>(kShardBits, std::countr_zero(table_size));
   Rss rss{std::vector<uint8_t>(key_size), std::vector<uint16_t>(table_size), true};
-  for (const unsigned end : run_ends(steering, side)) {
-    const unsigned key_bit = end - bits + 31;
-    rss.key[key_bit / 8] |= 0x80U >> (key_bit % 8);
+  for (const Term& term : terms_for(steering, side)) {
+    for (const unsigned tap : cuckoopp::SetBits(term.taps)) {
+      const unsigned key_bit = term.end - tap - bits + 31;
+      rss.key[key_bit / 8] ^= 0x80U >> (key_bit % 8);
+    }
   }
   for (uint32_t hash = 0; hash < table_size; ++hash) {
-    rss.table[hash] = steering.owner_of_slice(reversed(hash, bits)) % queues;
+    rss.table[hash] = steering.owner_of_shard(reversed(hash, bits)) % queues;
   }
-  for (uint32_t slice = 0; slice < Steering::kSlices; ++slice) {
-    rss.exact &= rss.table[reversed(slice, bits)] == steering.owner_of_slice(slice);
+  for (uint32_t shard = 0; shard < kShards; ++shard) {
+    rss.exact &= rss.table[reversed(shard, bits)] == steering.owner_of_shard(shard);
   }
   return rss;
 }

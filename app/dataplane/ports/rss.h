@@ -11,7 +11,7 @@
 #include <vector>
 
 #include "core/net/side.h"
-#include "pipeline/steering.h"
+#include "pipeline/policy/steering.h"
 
 namespace cuckoowall {
 
@@ -21,7 +21,7 @@ inline constexpr size_t kShortestRssKey = 40;
 struct Rss {
   std::vector<uint8_t> key;
   std::vector<uint16_t> table;  // the queue for each value of the hash's low bits
-  bool exact = false;           // every slice goes to the queue of the worker that owns it
+  bool exact = false;           // every shard goes to the queue of the worker that owns it
 };
 
 // `key_size` is at least kShortestRssKey, and `table_size` is a power of two.

@@ -5,7 +5,7 @@
 #include <array>
 
 #include "core/net/parser.h"
-#include "pipeline/packet.h"
+#include "pipeline/types/packet.h"
 
 namespace cuckoowall {
 

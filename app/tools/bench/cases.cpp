@@ -43,7 +43,7 @@ std::vector<Row> interleave(const std::vector<Case>& cases, size_t samples) {
 
 double bytes_per_flow(const Workload& workload) {
   const Policy policy(make_config(workload), workload.workers, Traffic::live);
-  return static_cast<double>(Pipeline::bytes_needed(policy)) /
+  return static_cast<double>(Pipeline::memory_needs(policy).at_start()) /
          static_cast<double>(policy.config().system.max_flows);
 }
 

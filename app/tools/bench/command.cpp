@@ -15,7 +15,7 @@ namespace {
 void require_room_for_two_boxes(const bench::Workload& workload) {
   const Policy policy(make_config(workload), workload.workers, Traffic::live);
   const uint64_t needed =
-      2 * (Pipeline::bytes_needed(policy) + workload.flows * sizeof(bench::TestFlow));
+      2 * (Pipeline::memory_needs(policy).at_start() + workload.flows * sizeof(bench::TestFlow));
   if (const auto room = room_for_tables(); room && needed > *room) {
     throw Error::bad_input(
         fmt::format("timing {} takes {} of memory, but only {} is available; lower --flows",

@@ -1,6 +1,6 @@
 #include "app/tools/bench/generator.h"
 
-#include "pipeline/packet.h"
+#include "pipeline/types/packet.h"
 
 namespace cuckoowall::bench {
 
@@ -93,7 +93,7 @@ void Generator::make_unsolicited(TestPacket& packet) {
   // Any port that RSS would bring to this worker.
   do {
     packet.external.port = 1 + below(0xffff);
-  } while (steering_.owner_of_port(packet.external.port) != worker_);
+  } while (steering_.home_of_port(packet.external.port) != worker_);
 }
 
 }  // namespace cuckoowall::bench

@@ -5,7 +5,7 @@
 
 #include "app/tools/bench/test_packet.h"
 #include "app/tools/bench/workload.h"
-#include "pipeline/steering.h"
+#include "pipeline/policy/steering.h"
 
 namespace cuckoowall::bench {
 

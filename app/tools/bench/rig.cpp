@@ -55,8 +55,8 @@ class Barrier {
 // One worker with its traffic. It runs in rounds: make packets, time the polls, check the output.
 class TimedWorker {
  public:
-  TimedWorker(const std::shared_ptr<const Policy>& policy, uint32_t index, std::span<Inbox> inboxes,
-              Generator generator);
+  TimedWorker(const std::shared_ptr<const Policy>& policy, const PipelineSetup& pipeline,
+              std::span<Inbox> inboxes, Generator generator);
 
   size_t flows() const { return generator_.flows().size(); }
   Worker& worker() { return worker_; }
@@ -75,11 +75,11 @@ class TimedWorker {
   std::vector<TestPacket> batch_{FakeNic::kRound};
 };
 
-TimedWorker::TimedWorker(const std::shared_ptr<const Policy>& policy, uint32_t index,
+TimedWorker::TimedWorker(const std::shared_ptr<const Policy>& policy, const PipelineSetup& pipeline,
                          std::span<Inbox> inboxes, Generator generator)
     : generator_(std::move(generator)),
       worker_(policy, plan_for(policy->config()),
-              {.pipeline = {.worker = index, .paging = cuckoopp::Paging::eager},
+              {.pipeline = pipeline,
                .wires = {{&nic_.wire(kInsidePort), &nic_.wire(kOutsidePort)}},
                .inboxes = inboxes,
                .pool = nic_.pool()}) {}
@@ -160,11 +160,15 @@ Rig::Rig(const Workload& workload, Arrival arrival, std::vector<uint32_t> cpus)
     numbers[arrival == Arrival::steered ? owner : scatter(~number) % workload.workers].push_back(
         number);
   }
+  PipelineSetup setup{.paging = cuckoopp::Paging::eager};
+  setup.shared = Pipeline::share(*policy_, setup);
   on_every_cpu([&](size_t index) {
+    PipelineSetup own = setup;
+    own.worker = index;
     if (numbers[index].empty())
       throw Error::bad_input("there are too few flows for every worker to have some");
     workers_[index] = std::make_unique<TimedWorker>(
-        policy_, index, inboxes_, Generator(workload, numbers[index], policy_->steering(), index));
+        policy_, own, inboxes_, Generator(workload, numbers[index], policy_->steering(), index));
   });
 }
 

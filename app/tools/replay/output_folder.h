@@ -11,8 +11,8 @@
 #include "app/tools/replay/inputs.h"
 #include "app/tools/replay/output_file.h"
 #include "app/tools/replay/replayer.h"
-#include "pipeline/packet.h"
-#include "pipeline/policy.h"
+#include "pipeline/policy/policy.h"
+#include "pipeline/types/packet.h"
 
 namespace cuckoowall {
 

@@ -10,7 +10,7 @@
 #include <array>
 
 #include "app/tools/capture/writer.h"
-#include "pipeline/packet.h"
+#include "pipeline/types/packet.h"
 
 namespace cuckoowall {
 namespace {

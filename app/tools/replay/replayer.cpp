@@ -81,7 +81,9 @@ void Replayer::decided(const Packet& packet) {
 }
 
 void Replayer::replied(const Reply& reply) {
-  const InputFrame& cause = static_cast<const PendingFrame*>(reply.cause)->input;
+  const InputFrame timer{.captured = {.time = now_}};
+  const InputFrame& cause =
+      reply.cause != nullptr ? static_cast<const PendingFrame*>(reply.cause)->input : timer;
   for (ReplayObserver* observer : observers_) observer->replied(cause, reply);
 }
 

@@ -8,9 +8,8 @@
 #include "app/tools/replay/inputs.h"
 #include "app/tools/replay/pcap_port.h"
 #include "pipeline/cluster.h"
-#include "pipeline/event.h"
-#include "pipeline/packet.h"
-#include "pipeline/reply.h"
+#include "pipeline/types/event.h"
+#include "pipeline/types/packet.h"
 
 namespace cuckoowall {
 

@@ -83,7 +83,15 @@ void add_flows(SummaryTable& table, const Summary& summary, const Policy& policy
   table.heading("Flows");
   table.row(counters.flows_created, "flows created");
   if (counters.flows_evicted != 0) {
-    table.row(counters.flows_evicted, "flows evicted", "never answered, and ended to make room");
+    table.row(counters.flows_evicted, "flows evicted",
+              "unanswered or half-open, and ended to make room");
+  }
+  if (counters.flows_recycled != 0) {
+    table.row(counters.flows_recycled, "flows recycled", "finished, and ended early to make room");
+  }
+  if (counters.capture_gaps != 0) {
+    table.row(counters.capture_gaps, "capture gaps",
+              "TCP went on past packets that the capture missed");
   }
   if (!policy.config().nat) return;
   const bool all_shown = counters.mappings_created == summary.first_mappings.size();
@@ -270,6 +278,8 @@ std::string summary_json(const Summary& summary, const Policy& policy, uint64_t 
       {"replies_limited", summary.counters.replies_limited},
       {"flows_created", summary.counters.flows_created},
       {"flows_evicted", summary.counters.flows_evicted},
+      {"flows_recycled", summary.counters.flows_recycled},
+      {"capture_gaps", summary.counters.capture_gaps},
       {"mappings_created", summary.counters.mappings_created},
       {"cut_frames", summary.cut_frames},
       {"wrong_checksums", summary.wrong_checksums},

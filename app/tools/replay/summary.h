@@ -13,9 +13,9 @@
 #include "app/tools/replay/replayer.h"
 #include "core/net/address.h"
 #include "core/net/side.h"
-#include "pipeline/counters.h"
-#include "pipeline/event.h"
-#include "pipeline/policy.h"
+#include "pipeline/policy/policy.h"
+#include "pipeline/types/counters.h"
+#include "pipeline/types/event.h"
 
 namespace cuckoowall {
 

@@ -116,6 +116,18 @@ class Table {
     return detail::find<detail::Among::live>(store_, key, hash);
   }
 
+  /// The first entry with this hash whose value `matches`, even one that has expired. It lets a
+  /// caller who keeps an entry's hash find it again after inserts have moved it.
+  Slot find_if(Hash hash, auto&& matches) const {
+    for (const uint32_t bucket : {hash.bucket, Placement::secondary(store_, hash)}) {
+      for (const unsigned lane : SetBits(store_.tagged(bucket, hash.tag))) {
+        const Slot slot = detail::slot_at(bucket, lane);
+        if (matches(value(slot))) return slot;
+      }
+    }
+    return kNoSlot;
+  }
+
   Mask find_batch(const K* keys, size_t count, Slot* slots) const {
     assert(count <= kMaxBatch);
     Hashes hashes;

@@ -11,9 +11,11 @@ BareBox::BareBox(std::string_view rules, uint32_t workers) : count_(workers) {
   write_rules(rules);
   const auto policy = std::make_shared<Policy>(load_rules(rules_path(), Purpose::run).config,
                                                workers, Traffic::live);
+  const auto shared = Pipeline::share(*policy, {.seed = 1});
   for (uint32_t worker = 0; worker < workers; ++worker) {
     pipelines_.emplace_back(
-        policy, PipelineSetup{.worker = worker, .seed = 1, .events = &log_.sink(worker)});
+        policy,
+        PipelineSetup{.worker = worker, .seed = 1, .events = &log_.sink(worker), .shared = shared});
     pipelines_.back().process({}, now());
   }
 }

@@ -81,10 +81,11 @@ class WorkerTest : public testing::Test {
   void build(const std::string& rules) {
     const auto config = config_of(rules);
     const auto policy = std::make_shared<Policy>(config, 2, Traffic::live);
+    const auto shared = Pipeline::share(*policy, {.seed = 1});
     for (int index = 0; index < 2; ++index) inboxes_.emplace_back(kInboxCapacity);
     for (uint32_t index = 0; index < 2; ++index) {
       workers_.emplace_back(policy, plan_of(*config),
-                            WorkerSetup{{.worker = index, .seed = 1},
+                            WorkerSetup{{.worker = index, .seed = 1, .shared = shared},
                                         {{&wire(index, kInsidePort), &wire(index, kOutsidePort)}},
                                         inboxes_,
                                         pool_.get()});

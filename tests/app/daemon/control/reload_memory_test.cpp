@@ -24,7 +24,11 @@ TEST(ReloadMemory, NeedsNoneForTheSameOrASmallerPool) {
 TEST(ReloadMemory, CountsNewAddressesWhileTheOldAreStillHeld) {
   EXPECT_THAT(reloading_to("pool = 203.0.113.1", 1 << 10), fails_saying("1.0 KiB is available"));
   EXPECT_NO_THROW(reloading_to("pool = 203.0.113.1", 16 << 20)());
-  EXPECT_THAT(reloading_to("pool = 203.0.113.0/24", 16 << 20), fails_saying("more memory"));
+  EXPECT_THAT(reloading_to("pool = 203.0.113.0/25", 16 << 20), fails_saying("more memory"));
+}
+
+TEST(ReloadMemory, NeedsNoneAtOnceForAPoolThatIsTakenAsItIsUsed) {
+  EXPECT_NO_THROW(reloading_to("pool = 198.18.0.0/16", 0)());
 }
 
 TEST(ReloadMemory, CountsTheTableForFilteringByAddress) {

@@ -1,4 +1,5 @@
 #include <sys/resource.h>
+#include <zlib.h>
 
 #include <csignal>
 
@@ -33,20 +34,34 @@ std::vector<FlowInfo> fixture_flows() {
   FlowInfo tcp =
       saved_flow(Protocol::tcp, "10.0.0.5:40000", "203.0.113.8:40002", "198.51.100.7:443", 7000s);
   tcp.answered = tcp.mapped = true;
-  tcp.tcp = {.peers = {{TcpPeer{{1001}, {66536}, 65535}, TcpPeer{{4294967000}, {64000}, 131072}}},
-             .restart_sequence = {77},
+  tcp.tcp = {.windows = {{TcpWindow{{1001}, {66536}, {66536U - 131072U}, 65535},
+                          TcpWindow{{4294967000}, {64000}, {64000U - 65535U}, 131072}}},
              .seen = {{0x0b, 0x1b}},
-             .scale = {{7, 14}},
-             .phase = TcpPhase::established,
-             .restart_scale = 3};
+             .shifts = 14 << 4 | 7};
+  tcp.syn = {{77}, 3};
   FlowInfo udp =
       saved_flow(Protocol::udp, "10.0.0.6:5353", "203.0.113.8:5353", "198.51.100.53:53", 30s);
   udp.mapped = true;
+  udp.standing = Standing::unanswered;
   FlowInfo ping =
       saved_flow(Protocol::icmpv6, "[2001:db8::5]:0", "[2001:db8::5]:0", "[2001:db8:1::7]:9", 60s);
   ping.direction = ping.tuple.query = Direction::inbound;
   ping.answered = true;
   return {tcp, udp, ping};
+}
+
+const std::string kFixtureOfVersion2 =
+    contents_of(CUCKOOWALL_SOURCE_DIR "/tests/app/daemon/state/version-2.state");
+
+std::vector<FlowInfo> flows_of_version_2() {
+  std::vector<FlowInfo> flows = fixture_flows();
+  flows[0].tcp.windows[Peer::host].acknowledged = {1000};
+  flows[0].tcp.windows[Peer::remote].acknowledged = {4294966000};
+  flows[0].simultaneous = true;
+  flows[0].splice = Splice{11, 22, 33, 44, 1400, 502, 8, true, false, true};
+  flows[2].standing = Standing::answered_once;
+  flows[2].known_peer = true;
+  return flows;
 }
 
 std::vector<FlowInfo> flows_in(const std::string& bytes) {
@@ -58,7 +73,8 @@ std::vector<FlowInfo> flows_in(const std::string& bytes) {
 
 auto fields_of(const FlowInfo& flow) {
   return std::tuple(flow.tuple, flow.external, flow.direction, flow.answered, flow.mapped,
-                    flow.time_left, flow.tcp);
+                    flow.time_left, flow.tcp, flow.syn, flow.standing, flow.known_peer,
+                    flow.midstream, flow.simultaneous, flow.splice);
 }
 
 class StateFile : public ::testing::Test {
@@ -79,9 +95,14 @@ TEST_F(StateFile, ReadsVersionOne) {
   EXPECT_EQ(StateReader(input).saved_at(), kSaved);
 }
 
-TEST_F(StateFile, WritesVersionOneForItsOwnerAlone) {
-  save(fixture_flows());
-  EXPECT_EQ(contents_of(path_), kFixture);
+TEST_F(StateFile, ReadsVersionTwo) {
+  EXPECT_TRUE(std::ranges::equal(flows_in(kFixtureOfVersion2), flows_of_version_2(), {}, fields_of,
+                                 fields_of));
+}
+
+TEST_F(StateFile, WritesVersionTwoForItsOwnerAlone) {
+  save(flows_of_version_2());
+  EXPECT_EQ(contents_of(path_), kFixtureOfVersion2);
   EXPECT_EQ(status(path_).permissions(), std::filesystem::perms(0600));
 }
 
@@ -109,21 +130,35 @@ TEST_F(StateFile, NoticesEveryWrongLength) {
 
 TEST_F(StateFile, NamesANewerVersion) {
   std::string bytes = kFixture;
-  bytes[11] = 2;
+  bytes[11] = 3;
   EXPECT_THAT([&] { flows_in(bytes); },
-              ::testing::ThrowsMessage<UnusableState>(HasSubstr("format version 2")));
+              ::testing::ThrowsMessage<UnusableState>(HasSubstr("format version 3")));
 }
 
 TEST_F(StateFile, RefusesImpossibleFieldsBehindAGoodChecksum) {
-  std::vector flows(4, fixture_flows().front());
-  flows[0].tcp.scale[Side::outside] = 15;
-  flows[1].tcp.restart_scale = 16;
-  flows[2].tcp.phase = TcpPhase{3};  // NOLINT(clang-analyzer-optin.core.EnumCastOutOfRange)
+  std::vector flows(6, fixture_flows().front());
+  flows[0].tcp.set_shift(Peer::remote, 15);
+  flows[1].syn.scale = 16;
+  flows[2].standing = Standing::ended;
   flows[3].time_left = 48h;
+  flows[4].splice = Splice{.client_scale = 16};
+  flows[5] = fixture_flows()[1];
+  flows[5].standing = Standing::forbidden;
   for (const FlowInfo& flow : flows) {
     save({flow});
     EXPECT_THROW(flows_in(contents_of(path_)), UnusableState);
   }
+}
+
+TEST_F(StateFile, RefusesAnImpossiblePhaseBehindAGoodChecksum) {
+  constexpr size_t kPhaseOfFirstRecord = 12 + 32 + 1 + 24 + 33;
+  std::string bytes = kFixture;
+  ASSERT_EQ(bytes[kPhaseOfFirstRecord], 1);
+  bytes[kPhaseOfFirstRecord] = 3;
+  const size_t summed = bytes.size() - sizeof(Be32);
+  store(&bytes[summed], Be32::of(crc32_z(0, reinterpret_cast<const Bytef*>(bytes.data()), summed)));
+  EXPECT_THAT([&] { flows_in(bytes); },
+              ::testing::ThrowsMessage<UnusableState>(HasSubstr("record")));
 }
 
 TEST_F(StateFile, KeepsTheOldFileIfWritingFails) {

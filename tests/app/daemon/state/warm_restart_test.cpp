@@ -102,7 +102,7 @@ TEST_F(WarmRestart, LogsTheEndOfAMappingOnceAndOnlyIfNoFlowKeepsIt) {
   EXPECT_THAT(second.closed_log(), ::testing::HasSubstr(R"("inside_port":6000)"));
 }
 
-TEST_F(WarmRestart, KeepsWhatItCanWithAnotherWorkerCount) {
+TEST_F(WarmRestart, KeepsEveryFlowWithAnotherWorkerCount) {
   std::vector<std::string> externals;
   for (int host = 1; host <= 100; ++host) {
     externals.push_back(
@@ -113,12 +113,43 @@ TEST_F(WarmRestart, KeepsWhatItCanWithAnotherWorkerCount) {
   const auto is_answered = [&](const std::string& external) {
     return three.inbound(udp("198.51.100.1:53", external)).has_value();
   };
-  EXPECT_GT(report.restored, 0);
+  EXPECT_EQ(report.restored, 100);
   EXPECT_EQ(report.restored, std::ranges::count_if(externals, is_answered));
-  EXPECT_EQ(report.wrong_worker, 100 - report.restored);
 
   BareBox one(kNat, 1);
   EXPECT_EQ(restart(one).restored, 100);
+}
+
+TEST_F(WarmRestart, KeepsABusyHostsFlowsThoughTheyExceedOneWorkersShare) {
+  constexpr int kFlows = 20'000;  // of 64K
+  BareBox one(kNat, 1);
+  for (int port = 1; port <= kFlows; ++port) {
+    one.outbound(udp(fmt::format("10.0.0.2:{}", 2000 + port), "198.51.100.1:9"));
+  }
+  save_flows(file_, {one.now()}, one);
+  BareBox four(kNat, 4);
+  EXPECT_EQ(restore_flows(file_, {one.now()}, four, four.log())->restored, kFlows);
+  for (int port = 2001; port <= 2000 + kFlows; port += 97) {
+    EXPECT_EQ(
+        four.inbound(udp("198.51.100.1:9", fmt::format("203.0.113.8:{}", port)))->destination(),
+        fmt::format("10.0.0.2:{}", port));
+  }
+}
+
+TEST_F(WarmRestart, KeepsAnInboundFlowThatOutlivedTheOneWhichMadeItsSenderKnown) {
+  const std::string rules = "[nat]\npool = 203.0.113.8\nfiltering = address\n";
+  BareBox before(rules);
+  const std::string external = before.outbound(udp("10.0.0.2:5000", "198.51.100.1:9"))->source();
+  ASSERT_TRUE(before.inbound(udp("198.51.100.1:10", external)));
+  for (uint32_t worker = 0; worker < before.count(); ++worker) {
+    before.call(worker, [](const Workers::JobContext& context) {
+      context.pipeline.revoke([](const FlowInfo& flow) { return flow.tuple.remote.port == 9; });
+    });
+  }
+  ASSERT_EQ(save_flows(file_, {before.now()}, before), 1);
+  BareBox after(rules);
+  EXPECT_EQ(restore_flows(file_, {before.now()}, after, after.log())->restored, 1);
+  EXPECT_TRUE(after.inbound(udp("198.51.100.1:10", external)));
 }
 
 TEST_F(WarmRestart, SetsADamagedFileAsideAndUsesNoneOfIt) {

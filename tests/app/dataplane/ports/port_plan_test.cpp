@@ -61,7 +61,7 @@ TEST(PortPlan, EachCommonNicSteersInboundPacketsByPort) {
     for (uint32_t port = 1024; port <= 65535; port += 499) {
       const Endpoint external{Ipv4::of(0xcb007108), static_cast<uint16_t>(port)};
       EXPECT_EQ(queue_for(*plan.rss, {Ipv4::of(port * port), 443}, external),
-                steering.owner_of_port(port));
+                steering.home_of_port(port));
     }
   }
 }

@@ -37,7 +37,7 @@ int strays(uint32_t workers, std::optional<PortRange> ports, size_t table_size) 
       std::uniform_int_distribution<uint16_t> pool_port(ports->first, ports->last);
       do {
         external = {any_v4(), pool_port(random)};
-      } while (steering.owner_of_port(external.port) != owner);
+      } while (steering.home_of_port(external.port) != owner);
     }
     send(owner, host, external, {any_v4(), any_port()});
 

@@ -1,0 +1,233 @@
+// What is done to a Pipeline between bursts: making it, reloading it, and reading its flows.
+
+#include <stdexcept>
+
+#include "pipeline/parts.h"
+
+namespace cuckoowall {
+namespace {
+
+Per<Family, size_t> share_of_flows(const Policy& policy) {
+  const uint32_t workers = policy.steering().workers();
+  const SystemConfig& system = policy.config().system;
+  return {
+      {(system.max_flows + workers - 1) / workers, (system.max_flows_v6 + workers - 1) / workers}};
+}
+
+// Each use has a secret of its own, since outsiders see the ports, identifiers and cookies.
+enum class SecretFor : uint8_t { tables, ports, cookies, port_order, fragment_ids };
+
+cuckoopp::Secret secret_for(SecretFor use, const PipelineSetup& setup) {
+  if (!setup.seed) return {};
+  return cuckoopp::Secret({*setup.seed, static_cast<uint64_t>(use) << 32 | setup.worker});
+}
+
+std::mt19937_64 generator_for(SecretFor use, const PipelineSetup& setup) {
+  const auto [low, high] = secret_for(use, setup).words();
+  std::seed_seq sequence{low, low >> 32, high, high >> 32};
+  return std::mt19937_64(sequence);
+}
+
+}  // namespace
+
+Pipeline::Parts::Parts(std::shared_ptr<const Policy> policy, const PipelineSetup& given,
+                       const SharedState& shared, const Per<Family, size_t>& limits)
+    : setup(given),
+      shared_secret(shared.secret),
+      context{std::move(policy), setup.events, static_cast<uint8_t>(setup.worker)},
+      tables{secret_for(SecretFor::tables, setup), setup.numa_node, setup.paging},
+      random(generator_for(SecretFor::ports, setup)),
+      mappings(context, shared.pool, limits[Family::ipv4], tables, random),
+      proxy(context, replier, secret_for(SecretFor::cookies, setup)),
+      fragments(context, held, tables, shared.secret),
+      v4(context, mappings, replier, proxy, limits[Family::ipv4], tables),
+      v6(context, mappings, replier, proxy, limits[Family::ipv6], tables) {
+  setup.shared = nullptr;  // it would keep the first pool's memory after a reload
+  context.counters.rule_hits.resize(context.policy->rule_count());
+  context.lifetimes = {context.config().timeouts, context.now};
+}
+
+class Pipeline::Reload {
+ public:
+  std::shared_ptr<const Policy> policy;
+  Mappings::Update mappings;
+  std::vector<uint64_t> rule_hits;  // for each new rule: at first its old RuleId, then its hits
+};
+
+class Pipeline::Scan {
+ public:
+  cuckoopp::Cursor v4;
+  cuckoopp::Cursor v6;
+};
+
+std::shared_ptr<const SharedState> Pipeline::share(const Policy& policy,
+                                                   const PipelineSetup& setup) {
+  std::mt19937_64 random = generator_for(SecretFor::port_order, setup);
+  const TableSetup memory{.numa_node = setup.numa_node, .paging = setup.paging};
+  return std::make_shared<SharedState>(SharedState{std::make_shared<Pool>(policy, memory, random),
+                                                   secret_for(SecretFor::fragment_ids, setup)});
+}
+
+MemoryNeeds Pipeline::memory_needs(const Policy& policy) {
+  const uint64_t workers = policy.steering().workers();
+  const auto [v4, v6] = share_of_flows(policy).values;
+  const bool limited = policy.has_host_limits();
+  MemoryNeeds needs{
+      .flows = workers * (Flows<Ipv4>::bytes_for(policy, v4) + Mappings::bytes_for(policy, v4) +
+                          Flows<Ipv6>::bytes_for(policy, v6) + Fragments::bytes_needed() +
+                          SynProxy::bytes_needed() + sizeof(Parts)),
+      .hosts_later = workers * (Hosts<Ipv4>::later_bytes_for(v4, limited) +
+                                Hosts<Ipv6>::later_bytes_for(v6, limited))};
+  (Pool::is_taken_at_start(policy) ? needs.pool : needs.pool_later) = Pool::bytes_for(policy);
+  return needs;
+}
+
+Pipeline::Pipeline(std::shared_ptr<const Policy> policy, const PipelineSetup& setup) {
+  if (!setup.shared && policy->steering().workers() != 1) {
+    throw std::invalid_argument("the workers of one box need one SharedState");
+  }
+  const auto shared = setup.shared ? setup.shared : share(*policy, setup);
+  const auto limits = share_of_flows(*policy);
+  parts_ = std::make_unique<Parts>(std::move(policy), setup, *shared, limits);
+}
+
+Pipeline::Pipeline(Pipeline&&) noexcept = default;
+Pipeline& Pipeline::operator=(Pipeline&&) noexcept = default;
+Pipeline::~Pipeline() = default;
+
+void Pipeline::reserve(const Per<Family, size_t>& flows) {
+  const Usage now = usage();
+  if (flows[Family::ipv4] <= now.max_flows_v4 && flows[Family::ipv6] <= now.max_flows_v6) return;
+  const Context context = parts_->context;
+  const PipelineSetup setup = parts_->setup;
+  const SharedState shared{parts_->mappings.pool(), parts_->shared_secret};
+  parts_.reset();
+  parts_ = std::make_unique<Parts>(
+      context.policy, setup, shared,
+      Per<Family, size_t>{{std::max<size_t>(flows[Family::ipv4], now.max_flows_v4),
+                           std::max<size_t>(flows[Family::ipv6], now.max_flows_v6)}});
+  parts_->context.counters = context.counters;
+  parts_->begin(context.now);
+}
+
+void Pipeline::drop_held() {
+  parts_->held.clear_released();
+  parts_->replier.clear();
+  parts_->held.drop_held_before(Time::max());
+}
+
+void Pipeline::overrule(Packet& packet, DropReason reason) {
+  --counters()[packet.verdict];
+  counters().conclude(packet, reason);
+}
+
+Counters& Pipeline::counters() { return parts_->context.counters; }
+
+Usage Pipeline::usage() const {
+  const Flows<Ipv4>& v4 = parts_->v4.flows;
+  const Flows<Ipv6>& v6 = parts_->v6.flows;
+  return {.flows_v4 = v4.table().size(),
+          .flows_v6 = v6.table().size(),
+          .max_flows_v4 = v4.table().limit(),
+          .max_flows_v6 = v6.table().limit(),
+          .hosts = v4.hosts().size() + v6.hosts().size(),
+          .mappings = parts_->mappings.size(),
+          .max_mappings = parts_->mappings.capacity(),
+          .held_fragments = parts_->held.size()};
+}
+
+const std::shared_ptr<const Policy>& Pipeline::policy() const { return parts_->context.policy; }
+
+std::shared_ptr<Pipeline::Reload> Pipeline::prepare(std::shared_ptr<const Policy> next) const {
+  auto reload = std::make_shared<Reload>();
+  reload->mappings = parts_->mappings.prepare(next);
+  for (const RuleId id : next->rule_ids_in(*policy())) reload->rule_hits.push_back(id);
+  reload->policy = std::move(next);
+  return reload;
+}
+
+void Pipeline::apply(Reload& reload) {
+  Context& context = parts_->context;
+  parts_->finish_recheck();
+  parts_->mappings.apply(reload.mappings);
+  for (uint64_t& hits : reload.rule_hits) hits = hits == kNoRule ? 0 : counters().rule_hits[hits];
+  std::swap(counters().rule_hits, reload.rule_hits);
+  std::swap(context.policy, reload.policy);
+  context.lifetimes = {context.config().timeouts, context.now};
+  parts_->start_recheck(reload.policy->config().timeouts, {});
+}
+
+void Pipeline::revoke(const std::function<bool(const FlowInfo&)>& doomed) {
+  parts_->finish_recheck();
+  parts_->start_recheck(policy()->config().timeouts, doomed);
+}
+
+// One bit can tell the epochs apart because a recheck always ends before the next one starts.
+void Pipeline::Parts::finish_recheck() {
+  for_both_versions([](auto& version) {
+    while (version.flows.is_rechecking()) version.flows.recheck_some(version.flows.table().limit());
+  });
+}
+
+void Pipeline::Parts::start_recheck(const Timeouts& earlier, const Flows<Ipv4>::Doomed& doomed) {
+  context.epoch = !context.epoch;
+  for_both_versions([&](auto& version) { version.flows.start_recheck(earlier, doomed); });
+}
+
+bool Pipeline::is_rechecking() const {
+  return parts_->v4.flows.is_rechecking() || parts_->v6.flows.is_rechecking();
+}
+
+void Pipeline::reclaim_expired() {
+  parts_->for_both_versions([](auto& version) { version.flows.reclaim_expired(); });
+}
+
+std::shared_ptr<Pipeline::Scan> Pipeline::start_scan() { return std::make_shared<Scan>(); }
+
+bool Pipeline::scan(Scan& scan, size_t buckets,
+                    const std::function<Visited(const FlowInfo&)>& visit) {
+  const auto step = [&](auto& flows, cuckoopp::Cursor& cursor) {
+    return flows.table().scan(cursor, buckets, [&](Slot slot) {
+      if (flows.recheck(slot) && visit(flows.describe(slot)) == Visited::kill) flows.end(slot);
+    });
+  };
+  return step(parts_->v4.flows, scan.v4) || step(parts_->v6.flows, scan.v6);
+}
+
+std::optional<FlowInfo> Pipeline::find(const Tuple& tuple) const {
+  return visit_address(tuple.inside.address, [&]<class Ip>(Ip) -> std::optional<FlowInfo> {
+    Flows<Ip>& flows = parts_->version<Ip>().flows;
+    const Slot slot = flows.table().find(key_of<Ip>(tuple));
+    if (slot == kNoSlot || !flows.recheck(slot)) return {};
+    return flows.describe(slot);
+  });
+}
+
+Restored Pipeline::restore(const FlowInfo& flow) {
+  return visit_address(flow.tuple.inside.address,
+                       [&]<class Ip>(Ip) { return parts_->version<Ip>().flows.restore(flow); });
+}
+
+std::optional<Endpoint> Pipeline::external_of(const Tuple& tuple) const {
+  if (const auto flow = find(tuple)) return flow->external;
+  if (tuple.inside.address.family() == Family::ipv6) return tuple.inside;
+  const auto key = key_of<Ipv4>(tuple);
+  const Bound bound = policy()->public_map().outbound(key);
+  if (bound.binding == Binding::none) return {};
+  if (bound.binding != Binding::mapping) return bound.endpoint.unpacked();
+  const Hosts<Ipv4>& hosts = parts_->v4.flows.hosts();
+  const HostId host = hosts.find(key.inside);
+  const auto port = parts_->mappings.port_of({host, key});
+  if (!port) return {};
+  return Endpoint{hosts[host].paired, port->value()};
+}
+
+std::optional<Ipv4> Pipeline::external_of(Ipv4 host) const {
+  const PublicMap::Entry* bound = policy()->public_map().address_for(host);
+  if (bound != nullptr && bound->static_host == host) return bound->address;
+  const Hosts<Ipv4>& hosts = parts_->v4.flows.hosts();
+  if (const Host<Ipv4>& known = hosts[hosts.find(host)]; known.ports != 0) return known.paired;
+  return bound != nullptr ? std::optional(bound->address) : std::nullopt;
+}
+
+}  // namespace cuckoowall

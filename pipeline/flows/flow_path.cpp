@@ -1,0 +1,470 @@
+#include "pipeline/flows/flow_path.h"
+
+namespace cuckoowall {
+namespace {
+
+PortId egress_of(const Descriptor& descriptor, bool hairpin) {
+  return hairpin ? kInsidePort : egress_for(descriptor.direction);
+}
+
+// `none` for a segment that is to be forwarded.
+DropReason reason_for(TcpCheck check) {
+  if (check == TcpCheck::bad_window) return DropReason::tcp_window;
+  if (check == TcpCheck::bad_ack) return DropReason::tcp_ack;
+  return check == TcpCheck::bad_state ? DropReason::tcp_state : DropReason::none;
+}
+
+// How an inbound packet reached its host.
+template <class Ip>
+Bound inbound_binding(const Descriptor& descriptor) {
+  const bool located = Ip::kFamily == Family::ipv4 && descriptor.direction == Direction::inbound;
+  return located ? descriptor.bound : Bound{};
+}
+
+// "Fragmentation needed" is the one kind of "unreachable" that does not refuse the flow.
+bool is_refusal(const View& error) {
+  constexpr uint8_t kNeedsFragmenting = 4;
+  const IcmpHeader& icmp = error.icmp();
+  if (error.family == Family::ipv6) return icmp.type == icmpv6_type::kUnreachable;
+  return icmp.type == icmp_type::kUnreachable && icmp.code != kNeedsFragmenting;
+}
+
+// The SYN proxy sits out hairpins: its answer would have to pass the hairpin's first flow too.
+bool may_be_proxied(const Policy& policy, const Descriptor& descriptor) {
+  return policy.has_syn_proxy() && descriptor.view.transport == Transport::tcp &&
+         !descriptor.packet->is_hairpin();
+}
+
+bool may_bear_cookie(const Policy& policy, const Descriptor& descriptor) {
+  return may_be_proxied(policy, descriptor) &&
+         (control_flags(descriptor.view.tcp()) & ~tcp_flag::kFin) == tcp_flag::kAck;
+}
+
+}  // namespace
+
+template <class Ip>
+[[gnu::noinline]] Decision FlowPath<Ip>::look_up_and_settle(Descriptor& descriptor, Key& key) {
+  Packet& packet = *descriptor.packet;
+  const std::optional<uint8_t> owner = steer(*context_.policy, *mappings_.pool(), descriptor, key);
+  if (!owner) return open(descriptor, key, {}, kNoSlot);
+  if ((packet.detours & detour::kWantsPort) != 0) {
+    packet.detours &= ~detour::kWantsPort;
+    flows_.free_ports(packet.wanted_address, key.protocol);
+  }
+  if (*owner != context_.worker) return hand_off(packet, *owner);
+  const Hash hash = flows_.table().hash(key);
+  return follow_or_open(descriptor, key, hash, flows_.table().find(key, hash));
+}
+
+// ---- A hit
+
+template <class Ip>
+[[gnu::noinline, gnu::flatten]] Decision FlowPath<Ip>::follow(Descriptor& descriptor,
+                                                              const Key& key, Hash hash,
+                                                              Slot slot) {
+  const Flow& flow = flows_.table().value(slot);
+  const View& view = descriptor.view;
+  // The flow's addresses passed the screen when it opened, and vouch for a packet that has the
+  // same. That is not so where they would be forgeries from another side or by another way in.
+  const bool addressed = is_addressed_to<Ip>(flow, descriptor, descriptor.direction);
+  if (!descriptor.screened) {
+    if (!addressed || flow.hairpin || flow.has_extras) [[unlikely]] {
+      if (const auto decision = screen<Ip>(*context_.policy, descriptor)) return *decision;
+    } else if (view.transport == Transport::tcp) {
+      if (const auto bad = screen_tcp(*context_.policy, view); bad != DropReason::none) return bad;
+    }
+  }
+  if (view.transport == Transport::icmp_error) return relay_error(descriptor, key, slot);
+  if (replaces(descriptor, flow)) return open(descriptor, key, hash, slot);
+  if (flow.standing == Standing::forbidden) [[unlikely]] {
+    flows_.table().refresh(slot, context_.lifetimes.of(key.protocol, flow.tcp.phase()));
+    return DropReason::tcp_forbidden;
+  }
+  if (!addressed) return DropReason::flow_conflict;
+  if (view.transport == Transport::tcp) return follow_tcp(descriptor, key, slot);
+  if (const auto bad = check_hop(descriptor, flow.hairpin); bad != DropReason::none) return bad;
+  flows_.note_packet(slot, descriptor.direction);
+  return forward(descriptor, key, flow);
+}
+
+// Whether a packet starts a new flow with the key of this one. The new flow may come from the other
+// end, or by another public address, and the rules judge it as they do any other.
+template <class Ip>
+bool FlowPath<Ip>::replaces(const Descriptor& descriptor, const Flow& flow) {
+  const bool over = flow.standing == Standing::finished || flow.standing == Standing::forbidden;
+  if (descriptor.view.transport != Transport::tcp) {
+    return !is_addressed_to<Ip>(flow, descriptor, descriptor.direction) &&
+           (over || flows_.details(flow).outdated);
+  }
+  if (!over) return false;
+  // An ICMP error finishes a flow without closing it, and then a SYN is only a retry.
+  if (flow.standing == Standing::finished && flow.tcp.phase() != TcpPhase::closing) return false;
+  return control_flags(descriptor.view.tcp()) == tcp_flag::kSyn ||
+         (may_bear_cookie(*context_.policy, descriptor) && is_new_cookie(descriptor, flow));
+}
+
+// A late copy of the ACK that opened this flow also bears a good cookie, and must not reopen it.
+template <class Ip>
+[[gnu::noinline]] bool FlowPath<Ip>::is_new_cookie(const Descriptor& descriptor, const Flow& flow) {
+  const auto handshake = proxy_.check_cookie(*descriptor.packet, descriptor.view);
+  return handshake &&
+         (!flows_.details(flow).spliced || handshake->splice.cookie != flows_.splice(flow).cookie);
+}
+
+// An error belongs to the flow that it quotes, and neither refreshes nor ends it (RFC 5382 REQ-10).
+template <class Ip>
+[[gnu::noinline]] Decision FlowPath<Ip>::relay_error(Descriptor& descriptor, const Key& key,
+                                                     Slot slot) {
+  const Flow& flow = flows_.table().value(slot);
+  const Direction direction = descriptor.direction;
+  if (flow.standing == Standing::forbidden || !is_addressed_to<Ip>(flow, descriptor, direction)) {
+    return DropReason::icmp_no_flow;
+  }
+  if (const auto bad = check_hop(descriptor, flow.hairpin); bad != DropReason::none) return bad;
+  if (!flow.answered && direction != flow.direction && is_refusal(descriptor.view)) {
+    flows_.note_refusal(slot);
+  }
+  if (flow.has_extras && flows_.details(flow).spliced && direction == flow.direction) {
+    SynProxy::adjust_quote(descriptor.view, descriptor.quote, flows_.splice(flow));
+  }
+  if constexpr (Flows<Ip>::kTranslates) {
+    if (flow.external == inside_of(key)) {
+      // The error's own source is a router's, which an untranslated flow leaves as it is.
+      const uint8_t hops = hop_for(descriptor, flow.hairpin).cost;
+      if (hops != 0) lower_hop_limit(descriptor.view.ip<Ip>(), hops);
+      descriptor.packet->egress = egress_of(descriptor, flow.hairpin);
+      return Verdict::forward;
+    }
+    rewrite_quote(descriptor.view, descriptor.quote, inside_end(direction),
+                  direction == Direction::outbound ? flow.external : inside_of(key));
+  }
+  return forward(descriptor, key, flow);
+}
+
+template <class Ip>
+Decision FlowPath<Ip>::follow_tcp(Descriptor& descriptor, const Key& key, Slot slot) {
+  Flow& flow = flows_.table().value(slot);
+  FlowDetails& details = flows_.details(flow);
+  const bool spliced = flow.has_extras && details.spliced;
+  if (control_flags(descriptor.view.tcp()) == tcp_flag::kSyn) [[unlikely]] {
+    if (const auto bad = judge_syn(descriptor, key, flow); bad != DropReason::none) return bad;
+  }
+  if (!fits_hop<Ip>(descriptor.view, hop_for(descriptor, flow.hairpin))) [[unlikely]] {
+    // Only a segment that would have passed earns its sender an error, and it changes nothing.
+    Flow trial = flow;
+    FlowDetails trial_details = details;
+    DropReason bad =
+        spliced ? DropReason::none : reason_for(track(descriptor, trial, trial_details));
+    if (bad == DropReason::none) bad = check_hop(descriptor, flow.hairpin);
+    if (bad != DropReason::none) return bad;
+  }
+  if (spliced) [[unlikely]]
+    return follow_spliced(descriptor, key, slot);
+
+  const bool was_midstream = flow.two_openers && details.midstream;
+  const TcpCheck check = track(descriptor, flow, details);
+  if (const DropReason bad = reason_for(check); bad != DropReason::none) return bad;
+  if (check == TcpCheck::counts) {
+    const uint8_t flags = control_flags(descriptor.view.tcp());
+    if (was_midstream && (flags & tcp_flag::kSyn) != 0) [[unlikely]] {
+      // A handshake has now been seen, so the opener is known.
+      const bool answers = (flags & tcp_flag::kAck) != 0;
+      flows_.note_opener(slot, answers ? reverse(descriptor.direction) : descriptor.direction);
+    } else if (flags == tcp_flag::kSyn && descriptor.direction != flow.direction) {
+      flow.two_openers = true;
+    }
+    flows_.note_packet(slot, descriptor.direction);
+  }
+  return forward(descriptor, key, flow);
+}
+
+// A SYN from the end that did not open the flow is judged by the rules of its own direction. That
+// is either end of a flow that was picked up midstream.
+template <class Ip>
+[[gnu::noinline]] DropReason FlowPath<Ip>::judge_syn(Descriptor& descriptor, const Key& key,
+                                                     const Flow& flow) {
+  const Direction direction = descriptor.direction;
+  if (direction == flow.direction) return DropReason::none;
+  const Admission admission =
+      flows_.details(flow).midstream
+          ? flows_.admission_for(key, direction, inbound_binding<Ip>(descriptor))
+          : admit_crossing_syn(*context_.policy, key, direction);
+  return admission.allows() ? DropReason::none : refuse(descriptor, key, admission);
+}
+
+template <class Ip>
+TcpCheck FlowPath<Ip>::track(const Descriptor& descriptor, Flow& flow, FlowDetails& details) {
+  const Segment segment = segment_of(descriptor.view);
+  const Peer from = sender_of(descriptor.direction);
+  Peer opener = sender_of(flow.direction);
+  if (flow.two_openers && details.midstream) [[unlikely]] {
+    // Whoever sent the latest SYN counts as the opener.
+    if (flow.tcp.saw(Peer::remote, tcp_seen::kRestart)) opener = Peer::remote;
+    if (segment.flags == tcp_flag::kSyn) opener = from;
+  }
+  if (context_.policy->traffic() == Traffic::inside_capture) [[unlikely]] {
+    context_.counters.capture_gaps += skip_capture_gap(flow.tcp, details.syn, from, segment);
+  }
+  return track_tcp(flow.tcp, details.syn, opener, from, segment);
+}
+
+// A connection that the SYN proxy answered. syn_proxy.h draws its handshake.
+template <class Ip>
+[[gnu::noinline]] Decision FlowPath<Ip>::follow_spliced(Descriptor& descriptor, const Key& key,
+                                                        Slot slot) {
+  Flow& flow = flows_.table().value(slot);
+  FlowDetails& details = flows_.details(flow);
+  Splice& splice = flows_.splice(flow);
+  const View& view = descriptor.view;
+  const uint8_t flags = control_flags(view.tcp());
+  const Peer client = sender_of(flow.direction);
+  const bool from_client = descriptor.direction == flow.direction;
+  const bool syn = (flags & tcp_flag::kSyn) != 0;
+  const bool calling = !splice.connected;
+
+  if (calling && (flags & tcp_flag::kRst) == 0 && (from_client || !syn)) {
+    if (from_client) {
+      call_server(descriptor, key, flow, SynProxy::Attempt::repeated);
+    } else {
+      // The server still has an older connection. A reset clears that for the next SYN.
+      replier_.complain(*descriptor.packet, view, Complaint::lost_flow);
+    }
+    return DropReason::syn_proxy;
+  }
+  if (syn && !from_client && (flags & tcp_flag::kAck) == 0) return DropReason::tcp_state;
+  if (from_client && !syn && !calling) {
+    SynProxy::adjust_for_server(view, splice, flow.tcp.saw(other(client), tcp_seen::kScaleOffer));
+  }
+  const TcpCheck check = track(descriptor, flow, details);
+  if (const DropReason bad = reason_for(check); bad != DropReason::none) return bad;
+
+  if (from_client) {
+    if (check == TcpCheck::counts && calling) splice = {.cookie = splice.cookie, .connected = true};
+  } else if (syn && check == TcpCheck::counts && !calling) {
+    details.spliced = false;  // the client has restarted, and made this handshake itself
+    flows_.note_extras(slot);
+  } else if (!calling || check == TcpCheck::counts) {
+    if (calling) proxy_.connect(view, splice);
+    if (syn) {
+      const Segment ack = proxy_.complete_handshake(
+          *descriptor.packet, view, splice, flow.tcp.saw(other(client), tcp_seen::kScaleOffer));
+      track_tcp(flow.tcp, details.syn, client, client, ack);
+    }
+    // The window of a SYN-ACK is not scaled.
+    SynProxy::adjust_for_client(view, splice, syn ? 0 : flow.tcp.shift(other(client)));
+  }
+  if (check == TcpCheck::counts) flows_.note_packet(slot, descriptor.direction);
+  return forward(descriptor, key, flow);
+}
+
+template <class Ip>
+Decision FlowPath<Ip>::follow_fragment(Descriptor& descriptor, const Key& key,
+                                       std::optional<Sequence> tcp_end) {
+  const Slot slot = flows_.table().find(key);
+  if (slot == kNoSlot || !flows_.recheck(slot)) return DropReason::fragment_timeout;
+  Flow& flow = flows_.table().value(slot);
+  if (flow.standing == Standing::forbidden) return DropReason::tcp_forbidden;
+  if (const auto bad = check_hop(descriptor, flow.hairpin); bad != DropReason::none) return bad;
+  if (tcp_end) extend_segment(flow.tcp, sender_of(descriptor.direction), *tcp_end);
+  return forward(descriptor, key, flow);
+}
+
+// ---- A miss
+
+template <class Ip>
+[[gnu::noinline, gnu::flatten]] Decision FlowPath<Ip>::open(Descriptor& descriptor, const Key& key,
+                                                            Hash hash, Slot replaced) {
+  const Policy& policy = *context_.policy;
+  const View& view = descriptor.view;
+  const Direction direction = descriptor.direction;
+  if (!descriptor.screened) {
+    if (const auto decision = screen<Ip>(policy, descriptor)) return *decision;
+  }
+  if (view.transport == Transport::icmp_error) return DropReason::icmp_no_flow;
+  const Bound bound = inbound_binding<Ip>(descriptor);
+  if (bound.binding == Binding::none) return DropReason::unsolicited;
+  const Start start = start_of(descriptor);
+  if (start.refusal != DropReason::none) return start.refusal;
+
+  Admission admission = flows_.admission_for(key, direction, bound);
+  if (start.midstream && admission.allows()) [[unlikely]] {
+    const RuleId rule = rule_against_pick_up(policy, key);
+    if (rule != kNoRule) admission = {policy.action_of(rule), rule};
+  }
+  if (!admission.allows()) return refuse(descriptor, key, admission);
+  descriptor.packet->rule = admission.rule != kNoRule ? admission.rule : descriptor.packet->rule;
+
+  Opening opening{.direction = direction,
+                  .binding = bound.binding,
+                  .external = descriptor.addressed,
+                  .hairpin = policy.find_public(key.remote) != nullptr,
+                  .known_peer = admission.by_peer,
+                  .replaced = replaced};
+  if constexpr (Flows<Ip>::kTranslates) {
+    if (direction == Direction::outbound) {
+      const Bound outbound = policy.public_map().outbound(key);
+      opening.binding = outbound.binding;
+      opening.external = outbound.endpoint;
+    }
+  }
+  DropReason refusal = check_hop(descriptor, opening.hairpin);
+  if (refusal == DropReason::none && opening.binding == Binding::none)
+    refusal = DropReason::no_ports;
+  if (refusal == DropReason::none && may_be_proxied(policy, descriptor) && !opening.hairpin &&
+      admission.rule != kNoRule && policy.proxies(admission.rule) && !start.has_cookie &&
+      !start.midstream) [[unlikely]] {
+    const bool outbound = direction == Direction::outbound;
+    proxy_.answer_syn(*descriptor.packet, view, outbound ? key.remote : key.inside);
+    return DropReason::syn_proxy;
+  }
+
+  Slot slot = kNoSlot;
+  if (refusal == DropReason::none) refusal = flows_.open(key, hash, opening, slot);
+  if (refusal == DropReason::ports_exhausted &&
+      ask_for_port(descriptor, opening.external.address)) {
+    return Verdict::hand_off;  // it comes back, and its rule is counted then
+  }
+  note_match(context_, key, direction, admission);
+  if (refusal == DropReason::ports_exhausted || refusal == DropReason::host_port_limit) {
+    replier_.complain(*descriptor.packet, view, Complaint::no_port);
+  }
+  return refusal != DropReason::none ? refusal : begin(descriptor, key, slot, start);
+}
+
+// Whether this is a kind of packet that opens flows.
+template <class Ip>
+auto FlowPath<Ip>::start_of(const Descriptor& descriptor) -> Start {
+  const View& view = descriptor.view;
+  const bool outbound = descriptor.direction == Direction::outbound;
+  if (view.transport == Transport::icmp_reply) {
+    return {outbound ? DropReason::icmp_no_flow : DropReason::unsolicited};
+  }
+  // UDP may leave its source port 0 when it wants no answer (RFC 768).
+  const bool tcp = view.transport == Transport::tcp;
+  if (view.transport <= Transport::udp &&
+      (view.ports.destination == Be16{} || (tcp && view.ports.source == Be16{}))) {
+    return {DropReason::unroutable};
+  }
+  if (!tcp || control_flags(view.tcp()) == tcp_flag::kSyn) return {};
+
+  if (may_bear_cookie(*context_.policy, descriptor)) {
+    if (const auto handshake = proxy_.check_cookie(*descriptor.packet, view)) {
+      handshake_ = *handshake;
+      return {.has_cookie = true};
+    }
+  }
+  if (!outbound) return {DropReason::unsolicited};
+  const Midstream midstream = context_.config().firewall.tcp_midstream;
+  if (midstream == Midstream::yes &&
+      (control_flags(view.tcp()) & ~tcp_flag::kFin) == tcp_flag::kAck) {
+    return {.midstream = true};
+  }
+  if (midstream == Midstream::reject) {
+    replier_.complain(*descriptor.packet, view, Complaint::lost_flow);
+  }
+  return {DropReason::tcp_no_flow};
+}
+
+// The first packet of a flow that has just been made.
+template <class Ip>
+Decision FlowPath<Ip>::begin(Descriptor& descriptor, const Key& key, Slot slot, Start start) {
+  Flow& flow = flows_.table().value(slot);
+  FlowDetails& details = flows_.details(flow);
+  if (descriptor.view.transport == Transport::tcp) {
+    start_tcp(flow.tcp, details.syn, sender_of(descriptor.direction),
+              start.has_cookie ? handshake_.syn : segment_of(descriptor.view));
+  }
+  if (start.midstream || start.has_cookie || descriptor.on_link) [[unlikely]] {
+    flow.two_openers = details.midstream = start.midstream;
+    details.on_link = descriptor.on_link;
+    details.spliced = start.has_cookie;
+    flows_.note_extras(slot);
+  }
+  if (!start.has_cookie) [[likely]]
+    return forward(descriptor, key, flow);
+  flows_.splice(flow) = handshake_.splice;
+  flows_.note_packet(slot, descriptor.direction);
+  call_server(descriptor, key, flow, SynProxy::Attempt::first);
+  return DropReason::syn_proxy;
+}
+
+template <class Ip>
+DropReason FlowPath<Ip>::refuse(Descriptor& descriptor, const Key& key, const Admission& refusal) {
+  note_match(context_, key, descriptor.direction, refusal);
+  descriptor.packet->rule = refusal.rule;
+  if (refusal.action == Action::reject) {
+    replier_.complain(*descriptor.packet, descriptor.view, Complaint::rejected);
+  }
+  if (refusal.rule != kNoRule) return DropReason::rule;
+  return descriptor.direction == Direction::outbound ? DropReason::default_policy
+                                                     : DropReason::unsolicited;
+}
+
+// Another worker's finished flows may hold ports of this address, and only that worker can end
+// them. The packet itself goes to ask it, and is then handed back.
+template <class Ip>
+[[gnu::noinline]] bool FlowPath<Ip>::ask_for_port(const Descriptor& descriptor, Ipv4 address) {
+  constexpr uint8_t kMostRequests = 4;
+  Packet& packet = *descriptor.packet;
+  if (descriptor.view.is_fragment() || packet.port_requests == kMostRequests) return false;
+  const auto worker =
+      mappings_.space_at(address, descriptor.view.protocol)->worker_with_finished_flows();
+  if (!worker) return false;
+  packet.owner = *worker;
+  packet.detours |= detour::kWantsPort;
+  packet.wanted_address = address;
+  ++packet.port_requests;
+  return true;
+}
+
+template <class Ip>
+[[gnu::noinline]] void FlowPath<Ip>::call_server(const Descriptor& descriptor, const Key& key,
+                                                 const Flow& flow, SynProxy::Attempt attempt) {
+  const Tuple tuple = tuple_of(key);
+  const bool outbound = flow.direction == Direction::outbound;
+  const Endpoint external = Flows<Ip>::kTranslates ? flow.external.unpacked() : tuple.inside;
+  proxy_.call_server(*descriptor.packet, descriptor.view, outbound ? external : tuple.remote,
+                     outbound ? tuple.remote : tuple.inside, flows_.details(flow).syn.sequence,
+                     flows_.splice(flow), attempt);
+}
+
+// ---- The way out
+
+// A hairpin is one hop, which its first pass makes.
+template <class Ip>
+Hop FlowPath<Ip>::hop_for(const Descriptor& descriptor, bool hairpin) const {
+  if (hairpin && descriptor.direction == Direction::inbound) return {};
+  return context_.policy->hop(egress_of(descriptor, hairpin));
+}
+
+template <class Ip>
+DropReason FlowPath<Ip>::check_hop(const Descriptor& descriptor, bool hairpin) {
+  if (fits_hop<Ip>(descriptor.view, hop_for(descriptor, hairpin))) return DropReason::none;
+  return replier_.check_hop(*descriptor.packet, descriptor.view, egress_of(descriptor, hairpin));
+}
+
+template <class Ip>
+Decision FlowPath<Ip>::forward(const Descriptor& descriptor, const Key& key,
+                               const Flow& flow) const {
+  Packet& packet = *descriptor.packet;
+  const View& view = descriptor.view;
+  packet.egress = egress_of(descriptor, flow.hairpin);
+  const uint16_t mss = context_.policy->mss_limit(Ip::kFamily);
+  if (mss != Policy::kAnyMss && view.transport == Transport::tcp &&
+      (view.tcp().flags & tcp_flag::kSyn) != 0) {
+    clamp_mss(view, mss);
+  }
+  if constexpr (Flows<Ip>::kTranslates) {
+    if (flow.hairpin && descriptor.direction == Direction::outbound) {
+      packet.sender = key.inside;
+      packet.sender_port = key.inside_port;
+    }
+  }
+  translate(view, descriptor.direction, key, flow, hop_for(descriptor, flow.hairpin).cost);
+  return Verdict::forward;
+}
+
+template class FlowPath<Ipv4>;
+template class FlowPath<Ipv6>;
+
+}  // namespace cuckoowall

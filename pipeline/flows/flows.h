@@ -1,0 +1,150 @@
+#pragma once
+
+#include <functional>
+#include <optional>
+#include <span>
+
+#include "conntrack/flow_table.h"
+#include "conntrack/hosts.h"
+#include "pipeline/firewall/admission.h"
+#include "pipeline/nat/mappings.h"
+
+namespace cuckoowall {
+
+// A flow that the rules have admitted.
+struct Opening {
+  Direction direction = Direction::outbound;
+  Binding binding = Binding::untranslated;
+  // For an outbound mapping `Flows::open` sets it. If it finds no port, it still sets the address.
+  WireEndpoint external{};
+  bool hairpin = false;
+  bool known_peer = false;
+  Slot replaced = kNoSlot;  // a flow with the same key that is to give way
+};
+
+// The life of one worker's flows of one IP version. Every flow opens, changes its standing and ends
+// here, so this is where it takes and gives back its room: in the table, in its host's limits, and
+// on a public port. Whatever must know of every flow belongs in `opened`, `changed` and `ended`.
+template <class Ip>
+class Flows {
+ public:
+  using Key = FlowKey<Ip>;
+  using Doomed = std::function<bool(const FlowInfo&)>;
+  static constexpr bool kTranslates = Ip::kFamily == Family::ipv4;
+
+  Flows(Context& context, Mappings& mappings, size_t limit, const TableSetup& setup);
+
+  // The memory that is taken at the start.
+  static size_t bytes_for(const Policy& policy, size_t limit);
+
+  FlowTable<Ip>& table() { return table_; }
+  const FlowTable<Ip>& table() const { return table_; }
+  const Hosts<Ip>& hosts() const { return hosts_; }
+  FlowDetails& details(const Flow& flow) const { return table_.details(flow.id); }
+  Splice& splice(const Flow& flow) const { return splices_[flow.id]; }
+
+  Admission admission_for(const Key& key, Direction direction, const Bound& bound) const;
+
+  // Fetches, for all of `which` at once, what opening those flows would read and write.
+  void prefetch_openings(const Key* keys, const Hash* hashes, Mask which) const;
+
+  // Adds a flow, and sets `slot`. At each limit, dispensable flows give way to it. Nothing live is
+  // ever changed. A TCP flow's state is left for the caller to start.
+  DropReason open(const Key& key, Hash hash, Opening& opening, Slot& slot);
+
+  // For a packet that counts: restarts the flow's timer, and works out its standing again.
+  void note_packet(Slot slot, Direction direction);
+
+  // An ICMP error has refused a flow that is still unanswered.
+  void note_refusal(Slot slot) { changed(slot, Standing::finished); }
+
+  // A flow that was picked up midstream has shown which end opens it.
+  void note_opener(Slot slot, Direction direction);
+
+  // Call this after a change to the flow's `on_link`, `outdated` or `spliced`.
+  void note_extras(Slot slot);
+
+  // Another worker wants a port of this address. Ends finished flows to free some.
+  void free_ports(Ipv4 address, Protocol protocol);
+
+  void end(Slot slot);
+  void advance();
+  void reclaim_expired();
+
+  // recheck.h has the rest: it holds existing and saved flows against the rules in force.
+
+  // Call this once the context has a new epoch. A reload gives the timeouts that it replaced, and
+  // no `doomed`.
+  void start_recheck(const Timeouts& earlier, Doomed doomed);
+  bool is_rechecking() const { return unchecked_ != 0; }
+  void recheck_some(size_t flows);
+
+  // Returns whether the flow is still there.
+  bool recheck(Slot slot) {
+    return table_.value(slot).epoch == context_.epoch || recheck_now(slot);
+  }
+
+  FlowInfo describe(Slot slot) const;
+  Restored restore(const FlowInfo& info);
+
+ private:
+  struct Ended {
+    Key key;
+    Flow flow;
+  };
+
+  auto on_expiry() {
+    return [this](const Key& key, const Flow& flow) { ended(key, flow); };
+  }
+
+  Slot opened(const Key& key, Hash hash, const Opening& opening, HostId host, uint16_t lifetime);
+  void changed(Slot slot, Standing standing);
+  void ended(const Key& key, const Flow& flow);
+  void ended_all(std::span<const Ended> flows);
+  void give_back(const Key& key, const Flow& flow);
+  void leave_host(const Key& key, HostId host, const Opening& opening);
+
+  Standing standing_after(const Key& key, const Flow& flow, Direction direction) const;
+  void for_each_queue(const Key& key, const Flow& flow, auto&& action);
+  void enqueue(const Key& key, const Flow& flow);
+  void dequeue(const Key& key, const Flow& flow);
+  void requeue(const Key& key, const Flow& flow);
+
+  HostId join_host(Ip address);
+  DropReason take_share(const Key& key, HostId host, Opening& opening);
+  DropReason check_host_limits(HostId host, Direction direction);
+  DropReason take_mapping(const Key& key, HostId host, Opening& opening);
+  uint16_t find_room_for_port(const Key& key, uint32_t pool_index);
+  FlowId victim_in_table(Direction direction) const;
+  bool evict_for_port(Victims& victims);
+  void evict(FlowId id);
+
+  bool recheck_now(Slot slot);
+  std::optional<Bound> current_binding(const Key& key, const Flow& flow) const;
+  bool has_valid_addresses(const Key& key, const Flow& flow) const;
+  Admission readmit(const Key& key, const Flow& flow) const;
+  bool has_moved_to_forward(const Key& key, const Flow& flow) const;
+  bool is_outdated(const Key& key, const Flow& flow) const;
+  bool must_remember(const Key& key, Direction direction) const;
+  bool would_admit_anew(const Key& key) const;
+  void forbid(Slot slot);
+  bool shorten_timer(Slot slot);
+
+  Context& context_;
+  Mappings& mappings_;
+  FlowTable<Ip> table_;
+  Hosts<Ip> hosts_;
+  Records<QueueLinks> host_links_;  // by FlowId; in use only with per-host limits
+  Records<Splice> splices_;         // likewise, only with a SYN proxy
+
+  Victims victims_{};
+  FlowQueue unanswered_{};
+  FlowQueue forbidden_{};
+
+  size_t unchecked_ = 0;  // flows with the old epoch
+  cuckoopp::Cursor recheck_cursor_;
+  Timeouts earlier_timeouts_;
+  Doomed doomed_;
+};
+
+}  // namespace cuckoowall

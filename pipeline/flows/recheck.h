@@ -1,0 +1,286 @@
+#pragma once
+
+// The members of Flows that hold an existing flow against the rules in force: after a reload, and
+// when it comes from a state file. Only flows.cpp includes this.
+
+#include <algorithm>
+
+#include "pipeline/flows/flows.h"
+
+namespace cuckoowall {
+
+template <class Ip>
+void Flows<Ip>::start_recheck(const Timeouts& earlier, Doomed doomed) {
+  earlier_timeouts_ = earlier;
+  doomed_ = std::move(doomed);
+  unchecked_ = table_.size();
+  recheck_cursor_ = {};
+}
+
+// Goes round until the count is zero, because inserts may move a flow behind the cursor.
+template <class Ip>
+void Flows<Ip>::recheck_some(size_t flows) {
+  constexpr size_t kBuckets = 4;
+  constexpr size_t kStepsPerFlow = 16;  // an empty stretch costs far less than a flow
+  for (size_t work = 0; unchecked_ != 0 && work < flows * kStepsPerFlow; ++work) {
+    const bool more = table_.scan(recheck_cursor_, kBuckets, [&](Slot slot) {
+      recheck(slot);
+      work += kStepsPerFlow;
+    });
+    if (!more) recheck_cursor_ = {};
+    table_.sweep(kBuckets, on_expiry());  // the scan passes over expired flows
+  }
+}
+
+template <class Ip>
+[[gnu::noinline]] bool Flows<Ip>::recheck_now(Slot slot) {
+  const Key& key = table_.key(slot);
+  Flow& flow = table_.value(slot);
+  flow.epoch = context_.epoch;
+  --unchecked_;
+  const auto revoke = [&] {
+    end(slot);
+    ++context_.counters.flows_revoked;
+    return false;
+  };
+  if (doomed_) return !doomed_(describe(slot)) || revoke();
+
+  if (flow.standing == Standing::forbidden) {
+    if (must_remember(key, flow.direction) && !would_admit_anew(key) && shorten_timer(slot)) {
+      return true;
+    }
+    end(slot);
+    return false;
+  }
+  const Admission admission = readmit(key, flow);
+  if (!admission.allows() && must_remember(key, flow.direction)) {
+    forbid(slot);
+    ++context_.counters.flows_revoked;
+    return true;
+  }
+  if (!admission.allows() || has_moved_to_forward(key, flow) || !shorten_timer(slot)) {
+    return revoke();
+  }
+  if (admission.by_peer) flow.known_peer = true;
+  if constexpr (kTranslates) mappings_.add_peer(key, flow);
+  if (const bool outdated = is_outdated(key, flow); outdated || flow.has_extras) {
+    details(flow).outdated = outdated;
+    note_extras(slot);
+  }
+  if (context_.policy->has_host_limits() && is_dispensable(flow.standing) &&
+      !details(flow).in_host_queue && details(flow).host != kNoHost) {
+    requeue(key, flow);  // the limits are new
+  }
+  return true;
+}
+
+// How the remote host's packets would reach this flow under the rules in force, if they would.
+template <class Ip>
+std::optional<Bound> Flows<Ip>::current_binding(const Key& key, const Flow& flow) const {
+  if constexpr (kTranslates) {
+    const PublicMap& map = context_.public_map();
+    if (flow.hairpin != (map.find(key.remote) != nullptr)) return {};
+    if (flow.external == inside_of(key)) {
+      if (flow.holds_mapping || map.outbound(key).binding != Binding::untranslated) return {};
+    } else {
+      Key as_sent = key;
+      as_sent.inside = flow.external.address;
+      as_sent.inside_port = flow.external.port;
+      const Bound bound = map.inbound(as_sent);
+      const bool same =
+          flow.holds_mapping ? bound.binding == Binding::mapping : bound.endpoint == inside_of(key);
+      return same ? std::optional(bound) : std::nullopt;
+    }
+  }
+  return Bound{};
+}
+
+// A packet that finds a flow is not screened, so this must refuse whatever addresses the screen
+// would. Flows on the link are the exception: each of their packets is screened.
+template <class Ip>
+bool Flows<Ip>::has_valid_addresses(const Key& key, const Flow& flow) const {
+  const Policy& policy = *context_.policy;
+  if (is_on_link(key)) return policy.filters_link_traffic(Ip::kFamily);
+  const AddressSet& networks = policy.config().networks;
+  return networks.contains(key.inside) && !networks.contains(key.remote) &&
+         !policy.is_own(key.inside) && (flow.hairpin || !policy.is_own(key.remote));
+}
+
+template <class Ip>
+Admission Flows<Ip>::readmit(const Key& key, const Flow& flow) const {
+  const Policy& policy = *context_.policy;
+  const std::optional<Bound> bound = current_binding(key, flow);
+  if (!bound || !has_valid_addresses(key, flow)) return {};
+  // An inbound flow outlives the outbound one that made its sender known.
+  const Admission admission = admit(policy, key, flow.direction, *bound, [&] {
+    if constexpr (kTranslates) return flow.known_peer || mappings_.knows_peer(key);
+    return false;
+  });
+  if (!flow.two_openers || !admission.allows()) return admission;
+  // Either end may have opened it, so the other direction's rules have their say too.
+  const bool refused = flow.direction == Direction::outbound
+                           ? rule_against_pick_up(policy, key) != kNoRule
+                           : !admit_crossing_syn(policy, key, Direction::outbound).allows();
+  return refused ? Admission{} : admission;
+}
+
+// A forward has been added for this flow's inside endpoint. While the flow lasted, its remote host
+// could not use that forward.
+template <class Ip>
+bool Flows<Ip>::has_moved_to_forward(const Key& key, const Flow& flow) const {
+  if constexpr (kTranslates) {
+    if (flow.direction == Direction::inbound && !flow.holds_mapping) return false;
+    return context_.public_map().outbound(key).binding == Binding::forward &&
+           current_binding(key, flow)->binding != Binding::forward;
+  }
+  return false;
+}
+
+// A new static or exemption leaves running flows as they are. But where no handshake is lost by it,
+// the flow gives way if its remote host starts to use the new address.
+template <class Ip>
+bool Flows<Ip>::is_outdated(const Key& key, const Flow& flow) const {
+  if constexpr (kTranslates) {
+    return key.protocol != Protocol::tcp && flow.holds_mapping &&
+           context_.public_map().outbound(key).binding != Binding::mapping;
+  }
+  return false;
+}
+
+// Whether `tcp_midstream` could take the server's next segment for a new outbound connection.
+template <class Ip>
+bool Flows<Ip>::must_remember(const Key& key, Direction direction) const {
+  return key.protocol == Protocol::tcp && direction == Direction::inbound &&
+         context_.config().firewall.tcp_midstream == Midstream::yes;
+}
+
+// Whether a SYN from this remote host would be let through to this inside endpoint.
+template <class Ip>
+bool Flows<Ip>::would_admit_anew(const Key& key) const {
+  Bound bound;
+  if constexpr (kTranslates) bound = context_.public_map().outbound(key);
+  return bound.binding != Binding::mapping &&
+         admission_for(key, Direction::inbound, bound).allows();
+}
+
+// The flow gives back all that it holds but its slot, where it stops the connection's segments.
+template <class Ip>
+void Flows<Ip>::forbid(Slot slot) {
+  const Key& key = table_.key(slot);
+  Flow& flow = table_.value(slot);
+  give_back(key, flow);
+  FlowDetails& more = details(flow);
+  more = {.bucket = more.bucket, .tag = more.tag};
+  flow.standing = Standing::forbidden;
+  flow.routine = flow.holds_mapping = flow.hairpin = false;
+  flow.known_peer = flow.two_openers = false;
+  flow.has_extras = true;
+  if constexpr (kTranslates) flow.external = inside_of(key);
+  enqueue(key, flow);
+}
+
+// Applies a shorter timeout to the time for which the flow has already been idle. Returns whether
+// any of it is left.
+template <class Ip>
+bool Flows<Ip>::shorten_timer(Slot slot) {
+  const Protocol protocol = table_.key(slot).protocol;
+  const TcpPhase phase = table_.value(slot).tcp.phase();
+  const auto timeout = timeout_of(context_.config().timeouts, protocol, phase);
+  const auto shorter_by = timeout_of(earlier_timeouts_, protocol, phase) - timeout;
+  if (shorter_by.count() <= 0) return true;
+  const int64_t left = table_.remaining(slot) - std::chrono::floor<Ticks>(shorter_by).count();
+  if (left > 0) table_.refresh(slot, left);
+  return left > 0;
+}
+
+template <class Ip>
+[[gnu::noinline]] FlowInfo Flows<Ip>::describe(Slot slot) const {
+  const Key& key = table_.key(slot);
+  const Flow& flow = table_.value(slot);
+  const Tuple tuple = tuple_of(key);
+  const Time expiry{Ticks(tick_of(context_.now) + table_.remaining(slot))};
+  FlowInfo info{
+      .tuple = tuple,
+      .external = kTranslates ? flow.external.unpacked() : tuple.inside,
+      .mapped = flow.holds_mapping,
+      .direction = flow.direction,
+      .answered = flow.answered,
+      .standing = flow.standing,
+      .known_peer = flow.known_peer && flow.direction == Direction::inbound,
+      .time_left = std::chrono::ceil<std::chrono::seconds>(expiry - context_.now),
+      .rule = readmit(key, flow).rule};  // asking again costs less than a place to keep it
+  if (key.protocol != Protocol::tcp) return info;
+  const FlowDetails& more = details(flow);
+  info.tcp = flow.tcp;
+  info.syn = more.syn;
+  info.midstream = more.midstream;
+  info.simultaneous = flow.two_openers && !more.midstream;
+  if (more.spliced) info.splice = splice(flow);
+  return info;
+}
+
+template <class Ip>
+Restored Flows<Ip>::restore(const FlowInfo& info) {
+  const Key key = key_of<Ip>(info.tuple);
+  const Hash hash = table_.hash(key);
+  Flow saved{.direction = info.direction,
+             .holds_mapping = info.mapped,
+             .hairpin = context_.policy->find_public(key.remote) != nullptr,
+             .known_peer = info.known_peer && info.direction == Direction::inbound,
+             .two_openers = info.midstream || info.simultaneous};
+  if constexpr (kTranslates) {
+    saved.external = {info.external.address.v4(), Be16::of(info.external.port)};
+  }
+  const bool was_forbidden = info.standing == Standing::forbidden;
+  const Admission admission = was_forbidden ? Admission{} : readmit(key, saved);
+  const bool allowed = admission.allows();
+  if (!allowed &&
+      (!must_remember(key, info.direction) || (was_forbidden && would_admit_anew(key)))) {
+    return Restored::denied;
+  }
+  if (table_.is_full() || table_.find(key, hash) != kNoSlot) return Restored::no_room;
+
+  const Opening opening{
+      .direction = info.direction,
+      .binding = allowed && info.mapped ? Binding::mapping : Binding::untranslated,
+      .external = saved.external,
+      .hairpin = saved.hairpin,
+      .known_peer = saved.known_peer || admission.by_peer};
+  HostId host = kNoHost;
+  if (allowed && (info.direction == Direction::outbound || info.mapped))
+    host = join_host(key.inside);
+  if constexpr (kTranslates) {
+    if (opening.binding == Binding::mapping &&
+        !mappings_.restore({host, key}, key, hosts_[host], saved.external, info.direction)) {
+      hosts_.remove_flow(host);
+      return Restored::no_room;
+    }
+  }
+  const auto left = std::clamp<std::chrono::seconds>(info.time_left, {}, std::chrono::hours(25));
+  const uint16_t lifetime = std::min(lifetime_of(left, context_.now),
+                                     context_.lifetimes.of(key.protocol, info.tcp.phase()));
+  const Slot slot = opened(key, hash, opening, host, lifetime);
+  if (slot == kNoSlot) return Restored::no_room;
+
+  Flow& flow = table_.value(slot);
+  flow.tcp = info.tcp;
+  flow.answered = info.answered;
+  if (!allowed) {
+    forbid(slot);
+    return was_forbidden ? Restored::yes : Restored::denied;
+  }
+  flow.two_openers = saved.two_openers;
+  FlowDetails& more = details(flow);
+  more.syn = info.syn;
+  more.midstream = info.midstream;
+  more.on_link = is_on_link(key);
+  more.outdated = is_outdated(key, flow);
+  more.spliced = info.splice.has_value();
+  if (info.splice) splice(flow) = *info.splice;
+  note_extras(slot);
+  changed(slot, key.protocol == Protocol::tcp ? standing_after(key, flow, flow.direction)
+                                              : info.standing);
+  return Restored::yes;
+}
+
+}  // namespace cuckoowall

@@ -1,0 +1,239 @@
+#include "pipeline/ingress/screen.h"
+
+#include <algorithm>
+
+namespace cuckoowall {
+namespace {
+
+DropReason reason_for(ParseStatus status) {
+  switch (status) {
+    case ParseStatus::ok:
+    case ParseStatus::arp: return DropReason::none;
+    case ParseStatus::not_ip: return DropReason::not_ip;
+    case ParseStatus::truncated: return DropReason::truncated;
+    case ParseStatus::source_route: return DropReason::source_route;
+    case ParseStatus::header_chain: return DropReason::header_chain;
+    case ParseStatus::tiny_fragment: return DropReason::fragment_tiny;
+    case ParseStatus::malformed: break;
+  }
+  return DropReason::malformed;
+}
+
+// ARP and neighbour discovery are a router's own business, and cross a bridge.
+Decision link_control(const Policy& policy) {
+  return policy.is_router() ? Verdict::local : Verdict::forward;
+}
+
+// Spanning tree, LLDP and LACP. The switches on either side of a bridge must hear each other: if
+// ARP crosses and spanning tree does not, a redundant link becomes a loop.
+bool is_switch_control(ConstBytes frame) {
+  const Mac& destination = header_at<EthernetHeader>(frame.data()).destination;
+  size_t at = 2 * sizeof(Mac);
+  while (announces_tag(load<Be16>(&frame[at]))) at += sizeof(VlanTag);
+  const uint16_t type = load<Be16>(&frame[at]).value();
+  const auto has_llc = [&](std::initializer_list<uint8_t> header) {
+    constexpr uint16_t kLongestLength = 1500;  // above it, the field is an EtherType
+    const ConstBytes rest = frame.subspan(at + sizeof(Be16));
+    return type <= kLongestLength && rest.size() >= header.size() &&
+           std::ranges::equal(header, rest.first(header.size()));
+  };
+  // Cisco's per-VLAN spanning tree has an address and a SNAP header of its own.
+  if (destination == Mac{0x01, 0x00, 0x0c, 0xcc, 0xcc, 0xcd}) {
+    return has_llc({0xaa, 0xaa, 0x03, 0x00, 0x00, 0x0c, 0x01, 0x0b});
+  }
+  Mac block = destination;
+  block.back() &= 0xf0;
+  if (block != Mac{0x01, 0x80, 0xc2, 0x00, 0x00, 0x00}) return false;  // IEEE 802.1Q table 8-1
+  constexpr uint16_t kSlowProtocols = 0x8809, kLldp = 0x88cc;
+  return type == kSlowProtocols || type == kLldp || has_llc({0x42, 0x42, 0x03});
+}
+
+// The hop limit proves that the sender is on the link (RFC 4861 section 6.1, RFC 3810 section 5).
+// Fragments could hide what a message is (RFC 6980).
+bool is_on_link_control(const View& view) {
+  const Ipv6Header& ip = view.ip<Ipv6>();
+  const uint8_t type = view.icmp().type;
+  if (view.is_fragment()) return false;
+  if (type >= icmpv6_type::kRouterSolicitation && type <= icmpv6_type::kRedirect) {
+    return ip.hop_limit == 255;
+  }
+  return ip.hop_limit == 1 && (ip.source.is_link_local() || ip.source == Ipv6{});
+}
+
+// Only a capture taken before segmentation offload has a length of 0.
+bool may_be_unsized(const Policy& policy, const View& view) {
+  constexpr uint32_t kEthernetMtu = 1500;
+  return policy.traffic() == Traffic::inside_capture ||
+         (policy.traffic() == Traffic::wire_capture && view.ip_length() > kEthernetMtu);
+}
+
+bool verifies_checksums(const Policy& policy) {
+  return policy.traffic() != Traffic::inside_capture;
+}
+
+// Packets for the router itself. It answers pings, on its own addresses and the pool's.
+template <class Ip>
+std::optional<Decision> screen_for_router(const Policy& policy, const Descriptor& descriptor) {
+  const View& view = descriptor.view;
+  const Ip destination = view.ip<Ip>().destination;
+  const PublicMap::Entry* shared = policy.find_public(destination);
+  const bool ping = view.transport == Transport::icmp_request && view.ports.destination == Be16{};
+  if (shared != nullptr && (!ping || shared->static_host != Ipv4{})) return {};
+  bool own = policy.is_own(destination);
+  if constexpr (Ip::kFamily == Family::ipv6) own |= destination.is_link_local();
+  if (!own && (shared == nullptr || shared->pool_index == PublicMap::kNotPooled)) return {};
+  const bool visible =
+      descriptor.direction == Direction::outbound || !policy.is_own(Side::inside, destination);
+  if (ping && visible && !view.is_fragment()) return Verdict::local;
+  return shared == nullptr ? std::optional<Decision>(DropReason::no_service) : std::nullopt;
+}
+
+// Whether a packet is for the link alone: for a group, or between addresses that no router passes.
+template <class Ip>
+bool is_link_traffic(const Descriptor& descriptor) {
+  const auto& ip = descriptor.view.ip<Ip>();
+  if (descriptor.view.transport == Transport::icmp_error) return false;
+  if (ip.destination.is_multicast()) return descriptor.view.protocol != Protocol::tcp;
+  if (ip.destination.is_link_local() || ip.source.is_link_local()) return true;
+  // A subnet's broadcast address ends in ones. The bridge knows no netmask, so the frame must tell.
+  constexpr Mac kEveryone{0xff, 0xff, 0xff, 0xff, 0xff, 0xff};
+  return Ip::kFamily == Family::ipv4 && descriptor.view.protocol == Protocol::udp &&
+         ip.destination.number() % 4 == 3 &&
+         header_at<EthernetHeader>(descriptor.packet->data).destination == kEveryone;
+}
+
+// A host that has no address yet sends from the unspecified or a link-local one. Any other source,
+// and the target of a unicast packet, must be on its own side.
+template <class Ip>
+DropReason check_link_addresses(const Policy& policy, const Descriptor& descriptor) {
+  const auto& ip = descriptor.view.ip<Ip>();
+  const AddressSet& networks = policy.config().networks;
+  const bool outbound = descriptor.direction == Direction::outbound;
+  if (ip.source.is_routable()) {
+    if (networks.contains(ip.source) != outbound) return DropReason::spoofed;
+  } else if (!ip.source.is_link_local() && ip.source != Ip{}) {
+    return DropReason::unroutable;
+  }
+  if (ip.destination.is_multicast() || ip.destination.is_link_local()) return DropReason::none;
+  if (!ip.destination.is_routable()) return DropReason::unroutable;
+  if (!ip.source.is_link_local() || networks.contains(ip.destination) != outbound) {
+    return DropReason::none;
+  }
+  return outbound ? DropReason::not_for_outside : DropReason::not_for_inside;
+}
+
+template <class Ip>
+DropReason check_addresses(const Policy& policy, const Descriptor& descriptor) {
+  const Config& config = policy.config();
+  const Ip source = descriptor.view.ip<Ip>().source;
+  const Ip destination = descriptor.view.ip<Ip>().destination;
+  const bool outbound = descriptor.direction == Direction::outbound;
+  const bool error = descriptor.view.transport == Transport::icmp_error;
+  if (destination.is_multicast()) return DropReason::multicast;
+  if (!destination.is_routable()) return DropReason::unroutable;
+  // Path MTU discovery needs the errors of routers that have only a link-local address: in IPv4
+  // those at the ends of many tunnels, and in IPv6 those next to a bridge.
+  const bool neighbour = error && source.is_link_local() &&
+                         (Ip::kFamily == Family::ipv4 ? !outbound : !policy.is_router());
+  if (!source.is_routable() && !neighbour) return DropReason::unroutable;
+  if (!descriptor.packet->is_hairpin() && policy.is_own(source)) return DropReason::spoofed;
+
+  if (outbound) {
+    // An inside router may have its address on a transit subnet. Its error passes only if it quotes
+    // a flow, which shows that it is on that flow's path.
+    if (!config.networks.contains(source) && (!error || policy.find_public(source))) {
+      return DropReason::spoofed;
+    }
+    return config.networks.contains(destination) ? DropReason::not_for_outside : DropReason::none;
+  }
+  if (config.networks.contains(source) ||
+      (!descriptor.packet->is_hairpin() && policy.find_public(source))) {
+    return DropReason::spoofed;
+  }
+  if (policy.find_public(destination)) return DropReason::none;
+  if (!config.networks.contains(destination)) return DropReason::not_for_inside;
+  // An error may come from any router. The flow that it quotes shows whether it is exempt.
+  if (Ip::kFamily == Family::ipv6 || !config.nat || error || config.nat->exempt.contains(source)) {
+    return DropReason::none;
+  }
+  // In an inside capture, this is a frame for which there was no public endpoint to readdress to.
+  return policy.traffic() == Traffic::inside_capture ? DropReason::unsolicited
+                                                     : DropReason::untranslated;
+}
+
+// RFC 5508 REQ-3. An error goes to the sender of what it quotes, and never quotes another error.
+[[gnu::noinline]] DropReason check_error(const Policy& policy, Descriptor& descriptor) {
+  const View& view = descriptor.view;
+  const View& quote = descriptor.quote;
+  if (view.is_fragment()) return DropReason::icmp_type;
+  if (verifies_checksums(policy) && !has_valid_transport_checksum(view)) {
+    return DropReason::bad_checksum;
+  }
+  if (parse_quote(view, descriptor.quote) != ParseStatus::ok) {
+    return view.is_whole() ? DropReason::malformed : DropReason::truncated;
+  }
+  if (verifies_checksums(policy) && !has_valid_ip_checksum(quote)) return DropReason::bad_checksum;
+  const bool of_a_flow = quote.has_ports() || quote.transport == Transport::portless;
+  return of_a_flow && quote.source() == view.destination() ? DropReason::none
+                                                           : DropReason::icmp_no_flow;
+}
+
+DropReason check_transport(const Policy& policy, Descriptor& descriptor) {
+  switch (descriptor.view.transport) {
+    case Transport::tcp: return screen_tcp(policy, descriptor.view);
+    case Transport::icmp_error: return check_error(policy, descriptor);
+    case Transport::icmp_other: return DropReason::icmp_type;
+    default: return DropReason::none;
+  }
+}
+
+}  // namespace
+
+[[gnu::noinline]] std::optional<Decision> parse_and_screen(const Policy& policy, Packet& packet,
+                                                           Descriptor& descriptor) {
+  const View& view = descriptor.view;
+  descriptor.packet = &packet;
+  descriptor.direction = packet.direction();
+  packet.egress = egress_for(descriptor.direction);
+  const ParseStatus status = parse(packet.bytes(), packet.wire_length, descriptor.view);
+  if (status == ParseStatus::arp) return link_control(policy);
+  if (status == ParseStatus::not_ip && !policy.is_router() &&
+      policy.traffic() != Traffic::inside_capture && is_switch_control(packet.bytes())) {
+    return Verdict::forward;
+  }
+  if (status != ParseStatus::ok) return reason_for(status);
+  if (view.unsized && !may_be_unsized(policy, view)) return DropReason::malformed;
+  if (verifies_checksums(policy) && !has_valid_ip_checksum(view)) return DropReason::bad_checksum;
+  if (view.transport == Transport::icmp_neighbour) {
+    return is_on_link_control(view) ? link_control(policy) : DropReason::icmp_type;
+  }
+  return view.family == Family::ipv4 ? screen<Ipv4>(policy, descriptor)
+                                     : screen<Ipv6>(policy, descriptor);
+}
+
+template <class Ip>
+[[gnu::flatten]] std::optional<Decision> screen(const Policy& policy, Descriptor& descriptor) {
+  descriptor.screened = true;
+  if (policy.is_router() && !descriptor.packet->is_hairpin()) {
+    if (const auto decision = screen_for_router<Ip>(policy, descriptor)) return decision;
+  }
+  descriptor.on_link = policy.filters_link_traffic(Ip::kFamily) && is_link_traffic<Ip>(descriptor);
+  DropReason reason = descriptor.on_link ? check_link_addresses<Ip>(policy, descriptor)
+                                         : check_addresses<Ip>(policy, descriptor);
+  if (reason == DropReason::none) reason = check_transport(policy, descriptor);
+  return reason == DropReason::none ? std::nullopt : std::optional<Decision>(reason);
+}
+
+DropReason screen_tcp(const Policy& policy, const View& view) {
+  const uint8_t flags = control_flags(view.tcp());
+  if (!are_possible(flags)) return DropReason::tcp_flags;
+  // A reset changes the state for good, so a damaged one must not count.
+  const bool suspect = (flags & tcp_flag::kRst) != 0 && verifies_checksums(policy) &&
+                       (view.is_fragment() || !has_valid_transport_checksum(view));
+  return suspect ? DropReason::bad_checksum : DropReason::none;
+}
+
+template std::optional<Decision> screen<Ipv4>(const Policy&, Descriptor&);
+template std::optional<Decision> screen<Ipv6>(const Policy&, Descriptor&);
+
+}  // namespace cuckoowall

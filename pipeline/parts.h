@@ -1,0 +1,108 @@
+#pragma once
+
+// What one worker's Pipeline is made of. Only pipeline.cpp and control.cpp include this.
+
+#include <random>
+
+#include "pipeline/flows/fragments.h"
+#include "pipeline/pipeline.h"
+
+namespace cuckoowall {
+
+struct SharedState {
+  std::shared_ptr<const Pool> pool;
+  cuckoopp::Secret secret;
+};
+
+// Everything that exists once for each IP version.
+template <class Ip>
+struct Version {
+  Version(Context& context, Mappings& mappings, Replier& replier, SynProxy& proxy, size_t limit,
+          const TableSetup& setup)
+      : flows(context, mappings, limit, setup), path(context, flows, mappings, replier, proxy) {}
+
+  Flows<Ip> flows;
+  FlowPath<Ip> path;
+
+  // The batched lookup of the burst in hand. Masks and arrays go by position in the burst.
+  Mask packets = 0;      // those that have a key here
+  uint32_t version = 0;  // of the table, at the lookup
+  alignas(64) std::array<FlowKey<Ip>, kMaxPackets> keys{};
+  std::array<Hash, kMaxPackets> hashes{};
+  std::array<Slot, kMaxPackets> slots{};
+};
+
+// What the steps have found out about the packets of a burst, a bit for each.
+struct Burst {
+  Mask inbound = 0;
+  Mask ipv6 = 0;
+  Mask udp = 0;
+  Mask portless = 0;  // neither TCP nor UDP
+  Mask keyless = 0;   // they take no part in the lookup
+  Mask fragments = 0;
+  Mask unmapped = 0;  // inbound, for a public endpoint that no host is behind
+  Mask foreign = 0;   // for another worker
+  Mask hits = 0;      // the table has a flow that is almost surely theirs
+};
+
+struct Pipeline::Parts {
+  Parts(std::shared_ptr<const Policy> policy, const PipelineSetup& given, const SharedState& shared,
+        const Per<Family, size_t>& limits);
+
+  template <class Ip>
+  Version<Ip>& version() {
+    if constexpr (Ip::kFamily == Family::ipv4) {
+      return v4;
+    } else {
+      return v6;
+    }
+  }
+
+  void for_both_versions(auto&& action) {
+    action(v4);
+    action(v6);
+  }
+
+  PipelineSetup setup;
+  cuckoopp::Secret shared_secret;
+  Context context;
+  TableSetup tables;
+  std::mt19937_64 random;
+  Mappings mappings;
+  Replier replier{context};
+  SynProxy proxy;
+  HeldFragments held{context, kMaxHeld};
+  Fragments fragments;
+  Version<Ipv4> v4;
+  Version<Ipv6> v6;
+  std::array<Descriptor, kMaxPackets> descriptors;
+
+  // The steps of the packet path, in order.
+  void begin(Time now);
+  Burst look_up(std::span<Packet> packets);
+  Burst parse(std::span<Packet> packets);
+  bool parse_uncommon(Packet& packet, Descriptor& descriptor);
+  template <class Ip>
+  void add_key(Burst& burst, size_t position);
+  template <class Ip>
+  void steer(Burst& burst, Version<Ip>& version);
+  template <class Ip>
+  void look_up(Burst& burst, Version<Ip>& version);
+  template <class Ip>
+  Mask follow_routine_flows(const Burst& burst, Version<Ip>& version, Mask which);
+  template <Transport kTransport, Direction kDirection, class Ip>
+  Mask follow_run(Version<Ip>& version, Mask run, Mask& interrupted);
+  void settle(size_t position);
+  template <class Ip>
+  Decision settle(Version<Ip>& version, size_t position);
+  Decision settle_alone(Descriptor& descriptor);
+  Decision turn_round(Packet& packet);
+  void conclude(Packet& packet, Decision decision);
+  void settle_woken_fragments();
+  void end(std::span<Packet> packets);
+
+  void start_recheck(const Timeouts& earlier, const Flows<Ipv4>::Doomed& doomed);
+  void finish_recheck();
+};
+
+}  // namespace cuckoowall

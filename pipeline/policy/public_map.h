@@ -1,0 +1,141 @@
+#pragma once
+
+#include <cstdint>
+#include <optional>
+#include <vector>
+
+#include "config/config.h"
+#include "conntrack/flow.h"
+#include "core/net/sorted_index.h"
+
+namespace cuckoowall {
+
+// Finds which of some fixed ranges of IPv4 endpoints holds a given one. For bare addresses, leave
+// the protocol and ports at zero.
+class EndpointIndex {
+ public:
+  struct Item {
+    Ipv4 address{};
+    Protocol protocol{};
+    PortRange ports;
+  };
+
+  EndpointIndex() = default;
+  explicit EndpointIndex(const std::vector<Item>& items);
+
+  // The position of the first item that holds it.
+  std::optional<uint32_t> find(Ipv4 address, Protocol protocol = {}, uint16_t port = 0) const {
+    const uint32_t position = positions_[cuts_.rank(number_of(address, protocol, port))];
+    return position == kNone ? std::nullopt : std::optional(position);
+  }
+
+ private:
+  static constexpr uint32_t kNone = ~0U;
+
+  static uint64_t number_of(Ipv4 address, Protocol protocol, uint16_t port) {
+    return uint64_t{address.number()} << 24 | static_cast<uint64_t>(protocol) << 16 | port;
+  }
+
+  SortedIndex<uint64_t> cuts_;
+  std::vector<uint32_t> positions_{kNone};  // by rank among the cuts
+};
+
+// How an inside endpoint and a public one are tied.
+enum class Binding : uint8_t {
+  untranslated,  // they are the same
+  mapping,       // a port of the pool, given out on demand
+  forward,
+  fixed,  // a static
+  none,   // there can be no tie
+};
+
+// A binding, with the endpoint at its other end. A mapping's endpoint is not known from the rules.
+struct Bound {
+  Binding binding = Binding::untranslated;
+  WireEndpoint endpoint{};
+  uint32_t index = 0;  // of the forward, or for an inbound mapping of the pool address
+};
+
+// Whether the inside end of this flow has a port, or an ICMP identifier, that can be translated.
+inline bool has_inside_port(const FlowKey<Ipv4>& key) {
+  return key.protocol == Protocol::tcp || key.protocol == Protocol::udp ||
+         (key.protocol == Protocol::icmp && key.query == Direction::outbound);
+}
+
+// What the rule file says of the public addresses, indexed both ways. Empty without NAT.
+class PublicMap {
+ public:
+  static constexpr uint32_t kNotPooled = ~0U;
+
+  struct Entry {
+    Ipv4 address{};  // 0 in an unused entry
+    Ipv4 static_host{};
+    uint32_t pool_index = kNotPooled;
+    uint32_t forward_blocks = 0;  // a bit for each 2,048 ports that hold a forward
+  };
+
+  explicit PublicMap(const Config& config);
+
+  const Entry* find(Ipv4 address) const {
+    // Most addresses that are asked about are remote. This test settles those predictably.
+    if (!bounds_.contains(address.number())) return nullptr;
+    const Entry* entry = &entries_[position_of(address)];
+    for (; entry->address != Ipv4{}; ++entry) {
+      if (entry->address == address) return entry;
+    }
+    return nullptr;
+  }
+
+  static bool may_be_forwarded(const Entry& entry, uint16_t port) {
+    return (entry.forward_blocks >> (port / kBlock) & 1) != 0;
+  }
+  bool is_forwarded(const Entry& entry, Protocol protocol, uint16_t port) const {
+    return may_be_forwarded(entry, port) && by_external_.find(entry.address, protocol, port);
+  }
+
+  // For a key whose `inside` is still the address that an inbound packet is sent to.
+  Bound inbound(const FlowKey<Ipv4>& key) const {
+    const Entry* entry = find(key.inside);
+    if (entry == nullptr) return {Binding::untranslated, inside_of(key)};
+    const uint16_t port = key.inside_port.value();
+    if (may_be_forwarded(*entry, port)) {
+      if (const Bound bound = forward_at(key); bound.binding != Binding::none) return bound;
+    }
+    if (entry->pool_index != kNotPooled && has_inside_port(key) && pool_ports_.contains(port)) {
+      return {.binding = Binding::mapping, .index = entry->pool_index};
+    }
+    if (entry->static_host == Ipv4{}) return {Binding::none};
+    return {Binding::fixed, {entry->static_host, key.inside_port}};
+  }
+
+  uint32_t pool_index_of(Ipv4 address) const {
+    const Entry* entry = find(address);
+    return entry == nullptr ? kNotPooled : entry->pool_index;
+  }
+
+  // How a new flow from the inside is to be translated.
+  Bound outbound(const FlowKey<Ipv4>& key) const;
+
+  // The host's static address, or else the address of a forward to it.
+  const Entry* address_for(Ipv4 host) const;
+
+ private:
+  static constexpr uint16_t kBlock = 2048;
+
+  // Fibonacci hashing, under which consecutive addresses do not collide.
+  size_t position_of(Ipv4 address) const { return address.number() * 0x9e3779b9U >> shift_; }
+  Entry& add(Ipv4 address);
+  Bound forward_at(const FlowKey<Ipv4>& key) const;
+
+  const Config& config_;
+  PortRange pool_ports_;
+  Range<uint32_t> bounds_;  // of the addresses
+  unsigned shift_ = 0;
+  std::vector<Entry> entries_;  // linear probing, at most a quarter full, with room to run over
+  EndpointIndex by_external_;
+  EndpointIndex by_internal_;
+  EndpointIndex static_by_host_;
+  EndpointIndex forward_by_host_;
+};
+
+}  // namespace cuckoowall

@@ -1,0 +1,85 @@
+#pragma once
+
+// The frames that the box itself makes, and the checks of a router that call for some of them.
+
+#include <array>
+#include <span>
+
+#include "core/net/frame_writer.h"
+#include "core/net/parser.h"
+#include "pipeline/policy/policy.h"
+
+namespace cuckoowall {
+
+// Whether a packet surely may make this hop. If not, `Replier::check_hop` decides.
+template <class Ip>
+bool fits_hop(const View& view, Hop hop) {
+  return view.ip<Ip>().hop_limit >= hop.least_hop_limit && view.ip_length() <= hop.mtu;
+}
+
+// Takes from a token bucket, which is kept as the time at which it will be full again.
+inline bool take_token(std::chrono::nanoseconds& full_at, Time now,
+                       std::chrono::nanoseconds interval, std::chrono::nanoseconds depth) {
+  const std::chrono::nanoseconds present = now.time_since_epoch();
+  const auto next = std::max(full_at, present) + interval;
+  if (next - present > depth) return false;
+  full_at = next;
+  return true;
+}
+
+enum class Complaint : uint8_t {
+  rejected,   // a reset for TCP, and otherwise an ICMP error
+  lost_flow,  // a reset for an inside host whose connection the box does not know
+  no_port,
+  ttl_exceeded,
+  too_big,
+};
+
+class Replier {
+ public:
+  explicit Replier(Context& context) : context_(context) {}
+
+  // Tells a sender why its packet was dropped. `packet` must be as it arrived, or be a hairpin on
+  // its second pass.
+  void complain(const Packet& packet, const View& view, Complaint complaint, uint32_t mtu = 0);
+
+  // A router's checks of the TTL and the MTU, with the complaint if one fails.
+  DropReason check_hop(const Packet& packet, const View& view, PortId egress);
+
+  // Sends a frame with the link-layer header of `packet`. `write` adds the rest to a FrameWriter.
+  // Returns null if there is no room for it, or no way back.
+  const Reply* send(const Packet& packet, const View& view, Reply::Way way, auto&& write) {
+    Reply* reply = start(packet, way);
+    if (reply == nullptr) return nullptr;
+    FrameWriter frame(reply->data);
+    const auto& ethernet = header_at<EthernetHeader>(packet.data);
+    const bool back = way == Reply::Way::back;
+    frame.append(back ? ethernet.source : ethernet.destination)
+        .append(back ? ethernet.destination : ethernet.source)
+        .append_bytes({packet.data + 2 * sizeof(Mac), view.network - sizeof(Be16)});  // the tags
+    write(frame);
+    reply->length = frame.finish().size();
+    return reply;
+  }
+
+  // Sends an onward frame once more.
+  void send_again(ConstBytes frame, PortId egress);
+
+  std::span<const Reply> replies() const { return std::span(replies_).first(count_); }
+  void clear() { count_ = 0; }
+
+ private:
+  Reply* start(const Packet& packet, Reply::Way way);
+  Reply* add();
+  bool is_within_rate(Complaint complaint);
+
+  Context& context_;
+  // Separate token buckets, so that a flood of refused packets cannot break path MTU discovery.
+  std::chrono::nanoseconds refusals_{};
+  std::chrono::nanoseconds expiries_{};
+  std::chrono::nanoseconds oversizes_{};
+  size_t count_ = 0;
+  std::array<Reply, kMaxPackets + kBurstSize> replies_;  // one for each packet, and some for timers
+};
+
+}  // namespace cuckoowall

@@ -1,0 +1,38 @@
+#include "pipeline/types/counters.h"
+
+#include <algorithm>
+
+namespace cuckoowall {
+
+Counters& Counters::operator+=(const Counters& other) {
+  const auto add = [](auto& to, const auto& from) {
+    for (size_t i = 0; i < from.size(); ++i) to[i] += from[i];
+  };
+  rule_hits.resize(std::max(rule_hits.size(), other.rule_hits.size()));
+  add(verdicts, other.verdicts);
+  add(drops, other.drops);
+  add(rule_hits, other.rule_hits);
+  flows_created += other.flows_created;
+  flows_evicted += other.flows_evicted;
+  flows_recycled += other.flows_recycled;
+  capture_gaps += other.capture_gaps;
+  flows_revoked += other.flows_revoked;
+  mappings_created += other.mappings_created;
+  replies_sent += other.replies_sent;
+  replies_limited += other.replies_limited;
+  return *this;
+}
+
+Usage& Usage::operator+=(const Usage& other) {
+  flows_v4 += other.flows_v4;
+  flows_v6 += other.flows_v6;
+  max_flows_v4 += other.max_flows_v4;
+  max_flows_v6 += other.max_flows_v6;
+  hosts += other.hosts;
+  mappings += other.mappings;
+  max_mappings += other.max_mappings;
+  held_fragments += other.held_fragments;
+  return *this;
+}
+
+}  // namespace cuckoowall
