@@ -54,7 +54,7 @@ class Exchange {
   }
 
   TcpCheck on_syn(const Segment& syn, Peer opener) {
-    if (state_.phase() == TcpPhase::closing) return TcpCheck::reopens;
+    if (is_over(state_)) return TcpCheck::reopens;
     if (!saw(to_, tcp_seen::kSegment)) {
       start_with_syn(merged_with_earlier(syn));  // a retry, perhaps with another number
       return TcpCheck::counts;
@@ -63,7 +63,10 @@ class Exchange {
       answer_syn(syn);  // simultaneous open
       return TcpCheck::counts;
     }
-    if (from_ != opener) return is_repeat(syn) ? TcpCheck::passes : TcpCheck::bad_state;
+    if (from_ != opener) {
+      // Only a simultaneous open has such a SYN to repeat, and only until it is complete.
+      return !is_open() && is_repeat(syn) ? TcpCheck::passes : TcpCheck::bad_state;
+    }
     if (syn.sequence != syn_.sequence || saw(to_, tcp_seen::kAcknowledged)) {
       // The client may have restarted, a small stack even with the same number. The server's
       // answer tells: a SYN-ACK if it has forgotten the connection too, and otherwise a challenge
@@ -78,8 +81,7 @@ class Exchange {
   TcpCheck on_syn_ack(const Segment& segment, Peer opener) {
     if (!saw(to_, tcp_seen::kSegment | tcp_seen::kRestart)) return TcpCheck::bad_state;
     const bool answers = answers_latest_syn(segment, opener);
-    if (answers && saw(to_, tcp_seen::kRestart) &&
-        !(is_repeat(segment) && fits_acknowledgement(segment.acknowledgement))) {
+    if (answers && saw(to_, tcp_seen::kRestart) && !is_late_copy(segment)) {
       restart(segment.acknowledgement);
     }
     if (is_open()) return is_repeat(segment) ? TcpCheck::passes : TcpCheck::bad_window;
@@ -162,7 +164,12 @@ class Exchange {
   }
 
   bool fits_sequence(const Segment& segment) const {
-    return sequence_fits(within_limit(sender_), receiver_, segment);
+    // After an overrun, the sender's bare acknowledgements lie beyond the window too. They must
+    // still count, because they open the window for the other direction.
+    const bool follows_overrun = segment.flags == tcp_flag::kAck && segment.length == 0 &&
+                                 sender_.limit <= segment.sequence &&
+                                 segment.sequence <= sender_.end;
+    return sequence_fits(within_limit(sender_), receiver_, segment) || follows_overrun;
   }
 
   bool fits_acknowledgement(Sequence ack) const {
@@ -174,6 +181,13 @@ class Exchange {
 
   bool is_repeat(const Segment& segment) const {
     return saw(from_, tcp_seen::kSegment) && sender_.end - segment.end() <= receiver_.max_window;
+  }
+
+  // Whether a SYN-ACK is this connection's own, which the network has delayed. If it were taken for
+  // the start of a new one, a late copy of the handshake would end a connection that is in use.
+  bool is_late_copy(const Segment& syn_ack) const {
+    return saw(from_, tcp_seen::kSegment) && sender_.end - syn_ack.end() <= kAssumedWindow &&
+           receiver_.end - syn_ack.acknowledgement <= kAssumedWindow;
   }
 
   bool answers_latest_syn(const Segment& segment, Peer opener) const {
@@ -194,7 +208,7 @@ class Exchange {
   }
 
   void note_syn(const Segment& syn) {
-    sender_ = {syn.end(), syn.end(), syn.sequence, syn.window};
+    sender_ = {syn.end(), syn.end(), syn.sequence + 1, syn.window};
     uint8_t seen = tcp_seen::kSegment | (syn.length > 1 ? tcp_seen::kEarlyData : 0);
     if (syn.scale == Segment::kUnknownScale) {
       seen |= tcp_seen::kScaleUnknown;

@@ -16,6 +16,9 @@
 //                                    +-- the sender of the reset ----+
 //                                        goes on talking
 //
+// After FINs, a SYN makes a new flow only once both are acknowledged. Until then it is treated as
+// in ESTABLISHED.
+//
 // The phase is not stored. It follows from what each peer has been seen to do (tcp_seen).
 //
 // A segment has one of three outcomes. It counts, if its receiver would act on it. It passes but
@@ -44,6 +47,16 @@ TcpCheck track_tcp(TcpState& state, LatestSyn& syn, Peer opener, Peer from, cons
 // For a capture, which may have missed packets that both peers did see. If `segment` shows such a
 // gap, this moves the state past it and returns true. Track the segment afterwards.
 bool skip_capture_gap(TcpState& state, LatestSyn& syn, Peer from, const Segment& segment);
+
+// Whether nothing is left to deliver. Until both FINs are acknowledged, they and the data before
+// them may have to be sent again, so a stray SYN must not take the connection's place.
+inline bool is_over(const TcpState& state) {
+  const auto delivered = [&](Peer peer) {
+    return state.windows[peer].acknowledged == state.windows[peer].end;
+  };
+  return state.either_saw(tcp_seen::kReset) ||
+         (state.both_saw(tcp_seen::kFin) && delivered(Peer::host) && delivered(Peer::remote));
+}
 
 // A fragmented segment is tracked by its first fragment. The others move its end.
 inline void extend_segment(TcpState& state, Peer from, Sequence end) {

@@ -197,6 +197,15 @@ TEST_P(Tcp, EstablishedPassesAnOverrunWithoutMovingTheWindow) {
   EXPECT_EQ(phase(), TcpPhase::established) << "that FIN did not count";
 }
 
+TEST_P(Tcp, EstablishedLearnsWindowsFromTheAcksThatFollowAnOverrun) {
+  establish();
+  EXPECT_EQ(server({kAck, 1001, 1, 500}), passes);
+  EXPECT_EQ(server({.flags = kAck, .seq = 1502, .ack = 1, .window = 9000}), passes);
+  EXPECT_EQ(client({kAck, 8001, 1, 1000}), bad_window) << "that one was beyond the overrun";
+  EXPECT_EQ(server({.flags = kAck, .seq = 1501, .ack = 1, .window = 9000}), counts);
+  EXPECT_EQ(client({kAck, 8001, 1, 1000}), counts);
+}
+
 TEST_P(Tcp, EstablishedScalesWindowsOnlyIfBothOffered) {
   establish(7, 3);
   EXPECT_EQ(client({kAck, 7001, 1, 100}), bad_window) << "a SYN's window is not scaled";
@@ -266,6 +275,32 @@ TEST_P(Tcp, EstablishedSurvivesLateCopiesOfItsHandshake) {
   EXPECT_EQ(phase(), TcpPhase::established);
 }
 
+TEST_P(Tcp, EstablishedSurvivesItsHandshakeRepeatedManyWindowsLater) {
+  establish();
+  for (uint32_t sent = 1; sent < 100'000; sent += 1000) {
+    ASSERT_EQ(server({kAck, sent, sent, 1000}), counts);
+    ASSERT_EQ(client({kAck, sent, sent + 1000, 1000}), counts);
+  }
+  EXPECT_EQ(client({kSyn}), passes);
+  EXPECT_EQ(server({kSyn | kAck, 0, 1}), bad_window);
+  EXPECT_EQ(server({kAck, 100'001, 100'001, 10}), counts);
+  EXPECT_EQ(phase(), TcpPhase::established);
+}
+
+TEST_P(Tcp, EstablishedDropsASynFromTheServerWhateverItsNumber) {
+  establish();
+  server({kAck, 1, 1, 500});
+  EXPECT_EQ(server({kSyn}), bad_state);
+  EXPECT_EQ(server({kSyn, 400}), bad_state);
+}
+
+TEST_P(Tcp, AResetAtTheSynsOwnNumberIsStale) {
+  open();
+  EXPECT_EQ(client({kRst, 0}), bad_window);
+  EXPECT_EQ(phase(), TcpPhase::opening);
+  EXPECT_EQ(client({kRst, 1}), counts);
+}
+
 TEST_P(Tcp, AnInexactResetPassesButOnlyTheAnswerToTheChallengeCounts) {
   establish();
   EXPECT_EQ(server({kRst, 500}), passes);
@@ -317,6 +352,27 @@ TEST_P(Tcp, HalfClosedStaysEstablishedUntilTheSecondFin) {
   EXPECT_EQ(client({kAck, 2, 802}), counts);
   EXPECT_EQ(phase(), TcpPhase::closing);
   EXPECT_EQ(client({kSyn, 70'000}), reopens);
+}
+
+TEST_P(Tcp, ClosingSurvivesASynUntilBothFinsAreAcknowledged) {
+  establish();
+  client({kFin | kAck, 1, 1});
+  server({kFin | kAck, 1, 2, 800});
+  EXPECT_EQ(client({kSyn, 70'000}), passes);
+  EXPECT_EQ(server({kSyn, 70'000}), bad_state);
+  EXPECT_EQ(server({kFin | kAck, 1, 2, 800}), counts) << "the first was lost";
+  EXPECT_EQ(client({kAck, 2, 802}), counts);
+  EXPECT_EQ(server({kSyn, 70'000}), reopens);
+}
+
+TEST_P(Tcp, ClosingStartsAfreshIfTheLastAckWasMissedAndTheServerAgrees) {
+  establish();
+  client({kFin | kAck, 1, 1});
+  server({kFin | kAck, 1, 2});
+  EXPECT_EQ(client({kSyn, 70'000}), passes);
+  EXPECT_EQ(server({kSyn | kAck, 500'000, 70'001}), counts);
+  EXPECT_EQ(client({kAck, 70'001, 500'001, 10}), counts);
+  EXPECT_EQ(phase(), TcpPhase::established);
 }
 
 TEST_P(Tcp, MidstreamLearnsWhatWasInFlight) {
