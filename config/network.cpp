@@ -215,7 +215,6 @@ class NatFinisher {
   NatFinisher(Draft& draft, Report& report) : draft_(draft), report_(report) {}
 
   void finish_pool();
-  void check_ports() const;
   void finish_statics();
   void finish_forwards();
 
@@ -289,14 +288,6 @@ void NatFinisher::warn_if_taken(Ipv4 address, uint32_t line, std::string_view ro
   if (use.empty()) return;
   report_.warning(line, fmt::format("{} {} is {}, so traffic for it may never arrive; leave it out",
                                     role, to_string(address), use));
-}
-
-void NatFinisher::check_ports() const {
-  const uint32_t workers = draft_.config.system.workers;
-  if (port_count(draft_.nat.ports) >= workers) return;
-  report_.error(
-      draft_.origins.nat.line("ports"),
-      fmt::format("ports: {} workers need at least {} ports; widen the range", workers, workers));
 }
 
 void NatFinisher::check_ends(Ipv4 external, Ipv4 internal, const Origin& origin) const {
@@ -411,7 +402,6 @@ void finish_nat(Draft& draft, Report& report) {
   NatFinisher finisher(draft, report);
   if (draft.origins.nat.exists()) {
     finisher.finish_pool();
-    finisher.check_ports();
   } else {
     require_no_forwards_or_statics(draft, report);
   }

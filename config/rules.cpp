@@ -1,5 +1,6 @@
 // The [rule] sections as a whole: the sets that they name, and the rules that no flow can match,
-// because their traffic never meets the rules or because an earlier rule takes it.
+// because their traffic never meets the rules or because an earlier rule takes it. The same goes
+// for a `syn_proxy` that no connection can reach, and a `multicast` that the box cannot obey.
 
 #include <fmt/core.h>
 
@@ -68,12 +69,6 @@ void require_protocols(const RuleDraft& draft, std::string_view key,
   }
 }
 
-// Whether broadcast and multicast meet the rules, and with them the unspecified and link-local
-// addresses that hosts use for such traffic.
-bool rules_see_multicast(const Config& config) {
-  return config.firewall.multicast && !config.is_router();
-}
-
 struct Families {
   bool v4 = false;
   bool v6 = false;
@@ -82,6 +77,27 @@ struct Families {
   Families operator|(Families other) const { return {v4 || other.v4, v6 || other.v6}; }
   Families operator&(Families other) const { return {v4 && other.v4, v6 && other.v6}; }
 };
+
+// Whether broadcast and multicast meet the rules, and with them the unspecified and link-local
+// addresses that hosts use for such traffic.
+Families rules_see_multicast(const Config& config) {
+  const bool seen = config.firewall.multicast && !config.is_router();
+  return {seen && !config.nat, seen};
+}
+
+AddressSet only(Families families, AddressSet set) {
+  if (!families.v4) set.v4 = {};
+  if (!families.v6) set.v6 = {};
+  return set;
+}
+
+// A bridge knows no netmask, so any address that ends in two ones may be a subnet's broadcast.
+bool may_name_subnet_broadcast(const AddressMatch& match) {
+  return std::ranges::any_of(match, [](const auto& set) {
+    return std::ranges::any_of(set->v4.ranges(),
+                               [](const auto& range) { return (range.first | 3) <= range.last; });
+  });
+}
 
 AddressSet set_of(std::initializer_list<std::string_view> prefixes) {
   AddressList list;
@@ -153,13 +169,15 @@ class RuleJudge {
 
   Families overlap(const AddressMatch& match, const AddressSet& addresses);
   std::string flaw_of_end(const AddressMatch& match, const End& end);
+  std::string_view advice_on_multicast() const;
   bool is_stopped_by_nat(const Rule& rule);
 
   const Config& config_;
   const AddressSet everything_ = set_of({"0.0.0.0/0", "::/0"});
   const AddressSet multicast_ = set_of({"224.0.0.0/4", "255.255.255.255", "ff00::/8"});
-  const AddressSet unroutable_ =
-      set_of({"0.0.0.0/8", "127.0.0.0/8", "169.254.0.0/16", "::/64", "fe80::/10"});
+  const AddressSet link_local_ = set_of({"169.254.0.0/16", "fe80::/10"});
+  const AddressSet unspecified_ = set_of({"0.0.0.0", "::"});
+  const AddressSet unroutable_ = united(link_local_, set_of({"0.0.0.0/8", "127.0.0.0/8", "::/64"}));
   const AddressSet own_ = own_addresses(config_);
   PerSide<End> sources_;
   PerSide<End> destinations_;
@@ -173,12 +191,9 @@ RuleJudge::RuleJudge(const Config& config) : config_(config) {
   const AddressSet unicast = without(everything_, united(own_, united(multicast_, unroutable_)));
   const AddressSet outside = without(unicast, config.networks);
   const PerSide<AddressSet> hosts{{without(unicast, outside), outside}};
-  AddressSet more_sources;
-  AddressSet more_destinations;
-  if (rules_see_multicast(config)) {
-    more_sources = set_of({"0.0.0.0", "169.254.0.0/16", "::", "fe80::/10"});
-    more_destinations = united(multicast_, set_of({"169.254.0.0/16", "fe80::/10"}));
-  }
+  const Families on_link = rules_see_multicast(config);
+  const AddressSet more_sources = only(on_link, united(link_local_, unspecified_));
+  const AddressSet more_destinations = only(on_link, united(link_local_, multicast_));
   for (const Side side : kSides) {
     sources_[side] = {"source", side, united(hosts[side], more_sources)};
     destinations_[side] = {"destination", side, united(hosts[side], more_destinations)};
@@ -200,7 +215,11 @@ std::string RuleJudge::flaw_of(const Rule& rule) {
   const End& source = sources_[is_outbound ? Side::inside : Side::outside];
   const End& destination = destinations_[is_outbound ? Side::outside : Side::inside];
   const Families from = overlap(rule.source, source.addresses);
-  const Families to = overlap(rule.destination, destination.addresses);
+  Families to = overlap(rule.destination, destination.addresses);
+  if (!to.v4 && rules_see_multicast(config_).v4 && has_protocol(rule, Protocol::udp)) {
+    to.v4 = overlap(rule.destination, destinations_[source.side].addresses).v4 &&
+            may_name_subnet_broadcast(rule.destination);
+  }
   if (!from.any()) return flaw_of_end(rule.source, source);
   if (!to.any()) return flaw_of_end(rule.destination, destination);
   if (!(from & to).any()) {
@@ -245,10 +264,26 @@ std::string RuleJudge::flaw_of_end(const AddressMatch& match, const End& end) {
   }
   if (has(own_))
     return flaw("is the box's own address, and rules see only traffic that crosses it");
-  if (has(multicast_)) return flaw("is multicast or broadcast, which is dropped before the rules");
-  return flaw(
-      "is link-local, loopback or unspecified, which is dropped before the rules; for every "
-      "address write any");
+  const bool is_source = end.key == "source";
+  if (has(multicast_)) {
+    return flaw("is multicast or broadcast, which is dropped before the rules; ") +=
+           is_source ? "write it as the destination" : advice_on_multicast();
+  }
+  if (has(link_local_)) {
+    return flaw("is link-local, which is dropped before the rules; ") += advice_on_multicast();
+  }
+  std::string text = flaw(
+      "is loopback or unspecified, which is dropped before the rules; for every address write any");
+  if (is_source && has(unspecified_)) {
+    text += fmt::format(". For a host that has no address yet, {}", advice_on_multicast());
+  }
+  return text;
+}
+
+std::string_view RuleJudge::advice_on_multicast() const {
+  if (config_.is_router()) return "only a bridge can pass it, with [firewall] multicast = yes";
+  return config_.nat ? "with [nat], [firewall] multicast = yes lets the rules see only IPv6's"
+                     : "[firewall] multicast = yes lets the rules see it";
 }
 
 bool RuleJudge::is_stopped_by_nat(const Rule& rule) {
@@ -285,6 +320,66 @@ Families RuleJudge::overlap(const AddressMatch& match, const AddressSet& address
   return families;
 }
 
+void warn_of_idle_multicast(const Draft& draft, Report& report) {
+  const Config& config = draft.config;
+  if (!config.firewall.multicast) return;
+  const uint32_t line = draft.origins.firewall.line("multicast");
+  if (config.is_router()) {
+    report.warning(line,
+                   "multicast has no effect in a router, which passes no broadcast or multicast; "
+                   "remove it, or remove both sides' addresses for a bridge");
+  } else if (config.nat) {
+    constexpr std::string_view kWhat =
+        "multicast has no effect on IPv4 with [nat]: its broadcast and multicast cannot be "
+        "translated, and are still dropped";
+    config.networks.v6.empty() ? report.warning(line, kWhat) : report.note(line, kWhat);
+  }
+}
+
+// Why the `syn_proxy` of a rule does nothing, or nothing if it works.
+std::string_view flaw_of_syn_proxy(const Rule& rule) {
+  if (rule.action != Action::allow) return "the rule allows nothing; it goes with action = allow";
+  return has_protocol(rule, Protocol::tcp) ? "" : "it guards only TCP, and the rule matches none";
+}
+
+// All the TCP connections of a forward, as the rules see them.
+Rule connections_of(const Forward& forward) {
+  AddressList host;
+  host.add({forward.internal, forward.internal});
+  Rule rule{.direction = Direction::inbound,
+            .source = {std::make_shared<AddressSet>(set_of({"0.0.0.0/0"}))},
+            .destination = {std::make_shared<AddressSet>(std::move(host).to_set())},
+            .destination_ports = PortSet(std::vector{forward.internal_ports})};
+  rule.protocols.set(static_cast<size_t>(Protocol::tcp));
+  return rule;
+}
+
+const Origin& origin_of(const Rule& rule, const Draft& draft) {
+  return draft.rules[static_cast<size_t>(&rule - draft.config.rules.data())].origin;
+}
+
+void warn_of_idle_syn_proxies(const Draft& draft, ShadowIndex& inbound_rules, Report& report) {
+  const auto warn = [&](const Origin& origin, std::string_view flaw) {
+    if (flaw.empty()) return;
+    report.warning(origin.line("syn_proxy"), fmt::format("syn_proxy has no effect: {}", flaw));
+  };
+  for (const Rule& rule : draft.config.rules) {
+    if (rule.syn_proxy) warn(origin_of(rule, draft), flaw_of_syn_proxy(rule));
+  }
+  for (const ForwardDraft& entry : draft.forwards) {
+    if (!entry.forward.syn_proxy) continue;
+    if (!entry.protocols[static_cast<size_t>(Protocol::tcp)]) {
+      warn(entry.origin, "it guards only TCP, and the forward is for UDP");
+    } else if (const Rule* cover = inbound_rules.find_cover(connections_of(entry.forward));
+               cover != nullptr && !cover->syn_proxy) {
+      warn(entry.origin,
+           fmt::format("[rule {}] on line {} matches all the forward's connections, and rules come "
+                       "first; move the key to the rule that allows them",
+                       cover->name, origin_of(*cover, draft).line()));
+    }
+  }
+}
+
 }  // namespace
 
 void finish_rules(Draft& draft, Report& report) {
@@ -309,13 +404,11 @@ void finish_rules(Draft& draft, Report& report) {
 
 void warn_of_dead_rules(const Draft& draft, Report& report) {
   const Config& config = draft.config;
-  const auto line_of = [&](const Rule& rule) {
-    return draft.rules[static_cast<size_t>(&rule - config.rules.data())].origin.line();
-  };
+  const auto line_of = [&](const Rule& rule) { return origin_of(rule, draft).line(); };
   RuleJudge judge(config);
   // A rule for all inside hosts covers a later one for any host only if no others can stand there.
   const AddressSet hosts =
-      rules_see_multicast(config) ? set_of({"0.0.0.0/0", "::/0"}) : config.networks;
+      rules_see_multicast(config).any() ? set_of({"0.0.0.0/0", "::/0"}) : config.networks;
   PerDirection<ShadowIndex> earlier{{ShadowIndex(hosts), ShadowIndex(hosts)}};
   for (const Rule& rule : config.rules) {
     std::string flaw = judge.flaw_of(rule);
@@ -335,6 +428,8 @@ void warn_of_dead_rules(const Draft& draft, Report& report) {
                                  rule.name, forward->name, format_range(forward->internal_ports)));
     }
   }
+  warn_of_idle_syn_proxies(draft, earlier[Direction::inbound], report);
+  warn_of_idle_multicast(draft, report);
 }
 
 }  // namespace cuckoowall

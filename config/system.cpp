@@ -4,6 +4,7 @@
 #include <sys/un.h>
 
 #include <map>
+#include <optional>
 #include <string>
 
 #include "config/draft.h"
@@ -78,21 +79,38 @@ void check_port_limit(const Config& config, const Origin& origin, Report& report
   }
 }
 
-// A bridge between kernel interfaces may carry more than its `mtu`, and so may a capture.
-void check_mss(const Config& config, const Origin& origin, Report& report) {
-  constexpr uint32_t kHeaders = 40;  // of IPv4 and TCP
+// The largest packet that can cross, if that is known. A bridge between kernel interfaces may carry
+// more than its `mtu`, and so may a capture.
+std::optional<uint32_t> largest_packet(const Config& config, Purpose purpose) {
   const auto& [inside, outside] = config.sides.values;
-  const uint32_t mtu = std::max(inside.mtu, outside.mtu);
-  if (config.firewall.tcp_mss.value_or(0) + kHeaders <= mtu) return;
-  if (report.purpose() == Purpose::replay) return;
-  if (!config.is_router() && inside.device.starts_with("af_") &&
-      outside.device.starts_with("af_")) {
-    return;
+  const bool follows_kernel =
+      !config.is_router() && inside.device.starts_with("af_") && outside.device.starts_with("af_");
+  if (follows_kernel || purpose == Purpose::replay) return {};
+  return std::max(inside.mtu, outside.mtu);
+}
+
+void check_mss_clamps(const Config& config, const Origin& origin, Report& report) {
+  constexpr uint32_t kHeadersV4 = 40;  // of IP and TCP
+  constexpr uint32_t kHeadersV6 = 60;
+  const auto warn = [&](std::string_view key, const std::string& cause) {
+    report.warning(origin.line(key), fmt::format("{} has no effect: {}", key, cause));
+  };
+  const std::optional<uint32_t> link = largest_packet(config, report.purpose());
+  const std::optional<uint32_t> mss = config.firewall.tcp_mss;
+  const std::optional<uint32_t> mtu = config.firewall.tcp_mtu;
+  if (mss && link && *mss + kHeadersV4 > *link) {
+    warn("tcp_mss", fmt::format("an mtu of {} holds segments of at most {} bytes; give the path's "
+                                "MTU as tcp_mtu, which fits both IP versions",
+                                *link, *link - kHeadersV4));
+  } else if (mss && mtu && *mss + kHeadersV4 > *mtu) {
+    warn("tcp_mss", fmt::format("tcp_mtu = {} clamps lower; keep one of them", *mtu));
   }
-  report.warning(origin.line("tcp_mss"),
-                 fmt::format("tcp_mss has no effect: an mtu of {} holds segments of at most {} "
-                             "bytes; give the path's MTU less 40, or less 60 for IPv6",
-                             mtu, mtu - kHeaders));
+  if (mtu && link && *mtu > *link) {
+    warn("tcp_mtu",
+         fmt::format("no side has an mtu above {}; give the smallest MTU on the path", *link));
+  } else if (mss && mtu && *mss + (config.networks.v6.empty() ? kHeadersV4 : kHeadersV6) < *mtu) {
+    warn("tcp_mtu", fmt::format("tcp_mss = {} clamps lower; keep one of them", *mss));
+  }
 }
 
 }  // namespace
@@ -106,7 +124,7 @@ void warn_of_unreachable_limits(const Draft& draft, Report& report) {
     }
   }
   check_port_limit(config, draft.origins.nat, report);
-  check_mss(config, draft.origins.firewall, report);
+  check_mss_clamps(config, draft.origins.firewall, report);
 }
 
 void finish_system(const Draft& draft, Report& report,

@@ -4,7 +4,6 @@
 #include <random>
 #include <set>
 
-#include "config/draft.h"
 #include "tests/config/loading.h"
 
 namespace cuckoowall {
@@ -84,23 +83,77 @@ TEST(DeadRules, NotThoseWithSomeTrafficThatMeetsTheRules) {
   }
 }
 
+constexpr const char* kMulticast = "\n[firewall]\nmulticast = yes\n";
+constexpr const char* kNat = "\n[nat]\npool = 203.0.113.8\n";
+
 TEST(DeadRules, NotThoseForMulticastOnABridgeThatFiltersIt) {
-  const auto warnings = [](const std::string& text) {
-    Draft draft;
-    Report report("rules.ini", Purpose::check);
-    EXPECT_TRUE(read_sections(text, draft, report));
-    draft.config.firewall.multicast = true;
-    finish_sides(draft, report);
-    finish_rules(draft, report);
-    warn_of_dead_rules(draft, report);
-    Loaded loaded;
-    report.copy_to(loaded);
-    return loaded.warnings;
-  };
-  EXPECT_THAT(warnings(rule_with("source = 0.0.0.0\ndestination = 255.255.255.255")), IsEmpty());
-  EXPECT_THAT(warnings(rule_with("source = fe80::/10\ndestination = ff02::1:2")), IsEmpty());
-  EXPECT_THAT(warnings(two_rules("source = 10.0.0.0/8, fd00::/8", "source = 0.0.0.0")), IsEmpty());
-  EXPECT_THAT(warnings(rule_with("source = 224.0.0.1")), ElementsAre(HasSubstr("multicast")));
+  for (const std::string& text : {
+           rule_with("source = 0.0.0.0\ndestination = 255.255.255.255"),
+           rule_with("source = fe80::/10\ndestination = ff02::1:2"),
+           rule_with("protocol = udp\ndestination = 10.0.0.255"),
+           rule_with("destination = ff02::fb") + kNat,
+           two_rules("source = 10.0.0.0/8, fd00::/8", "source = 0.0.0.0"),
+       }) {
+    expect_no_messages(text + kMulticast);
+  }
+  expect_warnings({
+      {rule_with("source = 224.0.0.1") + kMulticast, 1, "write it as the destination"},
+      {rule_with("protocol = tcp\ndestination = 10.0.0.255") + kMulticast, 1, "between inside"},
+      {rule_with("protocol = udp\ndestination = 10.0.0.254") + kMulticast, 1, "between inside"},
+  });
+}
+
+TEST(DeadRules, ForMulticastNameTheKeyThatLetsThemMatch) {
+  constexpr std::string_view kAdvice = "[firewall] multicast = yes lets the rules see it";
+  expect_warnings({
+      {rule_with("destination = 224.0.0.251"), 1, kAdvice},
+      {rule_with("source = fe80::/10"), 1, kAdvice},
+      {rule_with("source = 0.0.0.0"), 1, kAdvice},
+      {rule_with("destination = 224.0.0.251") + kNat + kMulticast, 1, "see only IPv6's"},
+      {router_rule("inbound", "destination = 224.0.0.5"), 1, "only a bridge can pass it"},
+  });
+}
+
+TEST(IdleKeys, MulticastWhereItIsStillDropped) {
+  expect_warnings({
+      {kMulticast + router_rule("outbound", ""), 3, "multicast has no effect in a router"},
+      {kMulticast + std::string("[inside]\nnetworks = 10.0.0.0/8") + kNat, 3, "on IPv4 with [nat]"},
+  });
+  EXPECT_THAT(load_text(with_inside(kMulticast) + kNat).notes,
+              ElementsAre(HasSubstr("on IPv4 with [nat]")));
+}
+
+// The key is on line 2.
+std::string proxied_forward(const std::string& protocol, const std::string& rule_keys = "") {
+  return with_inside("[forward web]\nsyn_proxy = yes\nprotocol = " + protocol +
+                     "\nexternal = 203.0.113.8:443\ninternal = 10.0.0.5:8443" + kNat +
+                     (rule_keys.empty() ? "" : "[rule r]\ndirection = inbound\n" + rule_keys));
+}
+
+TEST(IdleKeys, ASynProxyThatNoConnectionReaches) {
+  constexpr std::string_view kOverridden = "[rule r] on line 8 matches all the forward's";
+  expect_warnings({
+      {rule_with("syn_proxy = yes\nprotocol = udp"), 4, "the rule matches none"},
+      {with_inside("[rule r]\nsyn_proxy = yes\ndirection = inbound\naction = reject"), 2,
+       "it goes with action = allow"},
+      {proxied_forward("udp"), 2, "the forward is for UDP"},
+      {proxied_forward("tcp", "action = allow"), 2, kOverridden},
+      {proxied_forward("tcp", "action = allow\nsource = 0.0.0.0/0"), 2, kOverridden},
+      {proxied_forward("tcp",
+                       "action = drop\nprotocol = tcp\ndestination_port = 8000-9000\n"
+                       "destination = 10.0.0.0/24"),
+       2, kOverridden},
+  });
+}
+
+TEST(IdleKeys, NotASynProxyThatSomeConnectionReaches) {
+  expect_no_messages(rule_with("syn_proxy = yes"));
+  expect_no_messages(rule_with("syn_proxy = yes\nprotocol = tcp, udp"));
+  expect_no_messages(proxied_forward("tcp, udp"));
+  for (const std::string keys :
+       {"syn_proxy = yes", "source = 192.0.2.0/24", "protocol = udp", "destination = 10.0.0.6"}) {
+    expect_no_messages(proxied_forward("tcp", "action = allow\n" + keys));
+  }
 }
 
 TEST(DeadRules, ThatAnEarlierRuleCovers) {

@@ -109,7 +109,6 @@ TEST(Errors, InThePool) {
       {with_inside("[nat]\npool = 198.18.0.0/16, 192.0.2.1"), 2, "limit of 65536"},
       {nat_with("[outside]\ngateway = 192.0.2.1"), 2, "the outside gateway's"},
       {nat_with("ports = 0-9"), 3, "port 0"},
-      {nat_with("ports = 2000-2001\n[system]\nworkers = 3"), 3, "at least 3 ports"},
   });
 }
 
@@ -160,6 +159,10 @@ TEST(Limits, ThatCannotBeReachedAreAWarning) {
        "max_flows_per_host is 64"},
       {nat_with("max_ports_per_host = 335" + small), 3, "of max_flows is 334 flows"},
       {with_inside("[firewall]\ntcp_mss = 1461"), 2, "at most 1460 bytes"},
+      {with_inside("[firewall]\ntcp_mss = 1492"), 2, "give the path's MTU as tcp_mtu"},
+      {with_inside("[firewall]\ntcp_mtu = 1501"), 2, "tcp_mtu has no effect: no side has an mtu"},
+      {with_inside("[firewall]\ntcp_mtu = 1492\ntcp_mss = 1453"), 3, "tcp_mtu = 1492 clamps lower"},
+      {with_inside("[firewall]\ntcp_mtu = 1492\ntcp_mss = 1431"), 2, "tcp_mss = 1431 clamps lower"},
   });
 }
 
@@ -168,6 +171,12 @@ TEST(Limits, ThatCanJustBeReachedAreNoWarning) {
       nat_with("max_ports_per_host = 334\nports = 2000-2333\n[system]\nworkers = 3\n"
                "max_flows = 1000\n[firewall]\nmax_flows_per_host = 334\ntcp_mss = 1460"));
   expect_no_messages("[inside]\nnetworks = 10.0.0.0/8\n[firewall]\nmax_flows_per_host = 256K");
+  expect_no_messages(with_inside("[firewall]\ntcp_mtu = 1500"));
+  expect_no_messages(with_inside("[firewall]\ntcp_mtu = 1492\ntcp_mss = 1440"));
+}
+
+TEST(Limits, WorkersMayOutnumberPorts) {
+  expect_no_messages(nat_with("ports = 2000-2001\n[system]\nworkers = 3"));
 }
 
 TEST(Purposes, WhatOnlyMattersLiveStopsRunAndWarnsCheck) {

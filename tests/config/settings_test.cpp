@@ -62,7 +62,7 @@ TEST_F(EverySetting, ReachesTheFirewall) {
   EXPECT_THAT(config_.firewall.default_action.values, ElementsAre(Action::reject, Action::allow));
   EXPECT_EQ(config_.firewall.tcp_midstream, Midstream::yes);
   EXPECT_EQ(config_.firewall.tcp_mss, 1400);
-  EXPECT_EQ(config_.firewall.tcp_mtu, 1492);
+  EXPECT_EQ(config_.firewall.tcp_mtu, 1452);
   EXPECT_EQ(config_.firewall.max_new_flows_per_host, 500U);
   EXPECT_EQ(config_.firewall.max_flows_per_host, 20000U);
   const Timeouts& t = config_.timeouts;
