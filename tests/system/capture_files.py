@@ -57,8 +57,8 @@ def udp(source, destination, payload=b"data"):
     return _transport(source, destination, 17, struct.pack("!H", 8 + len(payload)), payload)
 
 
-def tcp(source, destination, flags, payload=b""):
-    header = struct.pack("!IIBBH", 1000, 0, 5 << 4, flags, 65535)
+def tcp(source, destination, flags, payload=b"", sequence=1000, acknowledgement=0):
+    header = struct.pack("!IIBBH", sequence, acknowledgement, 5 << 4, flags, 65535)
     return _transport(source, destination, 6, header, bytes(2) + payload)
 
 

@@ -153,6 +153,66 @@ def test_a_rejection_reaches_every_file_with_its_rules_name_intact(replay, rules
     assert not (tmp_path / "live.log").exists()
 
 
+def dialogue():
+    """A handshake, and then three segments each way that are each acknowledged."""
+    frames = [tcp(HOST, SERVER, SYN), tcp(SERVER, HOST, SYN | ACK, b"", 7000, 1001)]
+    following = {HOST: 1001, SERVER: 7001}
+    for sender, receiver in [(HOST, SERVER), (SERVER, HOST)] * 3:
+        frames.append(tcp(sender, receiver, ACK, bytes(1000), following[sender],
+                          following[receiver]))
+        following[sender] += 1000
+    return frames
+
+
+@pytest.mark.parametrize("missed", [1, 4, 5], ids=["syn-ack", "outbound-data", "inbound-data"])
+def test_one_file_goes_on_past_a_missed_segment_and_says_so(replay, missed):
+    frames = dialogue()
+    whole = replay(pcap(frames))
+    assert whole.summary["capture_gaps"] == 0 and "capture gaps" not in whole.stdout
+    del frames[missed]
+    run = replay(pcap(frames))
+    assert run.verdicts == ["forward"] * len(frames)
+    assert run.summary["capture_gaps"] == 1 and "capture gaps" in run.stdout
+
+
+def test_a_host_opens_no_more_flows_in_a_second_than_its_limit(replay, rules):
+    rules("[firewall]\nmax_new_flows_per_host = 3\n")
+    burst = [udp((HOST[0], port), SERVER) for port in range(5000, 5004)]
+    run = replay(pcap([*burst, udp(("198.18.0.3", 5000), SERVER), QUERY,
+                       Frame(burst[3], START + SECOND)]))
+    assert run.verdicts == ["forward"] * 3 + ["host_rate_limit"] + ["forward"] * 3
+
+
+def test_a_finished_flow_is_recycled_for_a_new_one(replay, rules):
+    rules("ports = 5000-5000\n")
+    run = replay(pcap([QUERY, ANSWER, udp(("198.18.0.3", 5000), SERVER)]))
+    assert run.verdicts == ["forward"] * 3
+    assert (run.summary["flows_recycled"], run.summary["flows_evicted"]) == (1, 0)
+
+
+@pytest.mark.parametrize("order", [1, -1], ids=["in-order", "reversed"])
+@pytest.mark.parametrize("workers", ["1", "3"])
+def test_every_fragment_of_an_unsolicited_datagram_is_unsolicited(replay, order, workers):
+    def parts(destination):
+        return pcap(fragments(udp(SERVER, destination, bytes(32)))[::order])
+
+    for files in [parts(HOST)], ["--from-inside", pcap(), "--from-outside", parts(PUBLIC)]:
+        assert replay(*files, "--workers", workers).verdicts == ["unsolicited"] * 2
+
+
+def test_a_pool_of_65536_addresses_costs_only_what_is_used(replay, cuckoowall, tmp_path):
+    (tmp_path / "rules.ini").write_text(
+        "[inside]\nnetworks = 198.18.0.0/24\n[nat]\npool = 198.19.0.0/16\n")
+    hosts = [(f"198.18.0.{number}", 5000) for number in range(1, 201)]
+    queries, answers = [udp(host, SERVER) for host in hosts], [udp(SERVER, host) for host in hosts]
+    run = replay(pcap(queries + answers))
+    assert run.verdicts == ["forward"] * 400
+    assert len({frame.source[0] for frame in run.sent_to("outside")}) > 190
+    # Only a machine with 96 GiB has nothing to say.
+    for message in (cuckoowall("check", "rules.ini").stderr + run.stderr).splitlines():
+        assert "[nat] pool has 65,536 addresses" in message and "max_flows" not in message
+
+
 def test_verdicts_are_in_input_order_though_fragments_wait(replay):
     first, last = fragments(udp(HOST, SERVER, bytes(32)))
     orphan = fragments(udp(HOST, SERVER, bytes(32)), ident=8)[1]
