@@ -6,7 +6,7 @@ import subprocess
 
 import pytest
 
-pytest.register_assert_rewrite("hosts", "lab")
+pytest.register_assert_rewrite("connections", "hosts", "lab")
 
 from hosts import Host  # noqa: E402
 from lab import ROOT, Lab  # noqa: E402

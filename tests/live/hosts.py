@@ -83,6 +83,11 @@ class Host:
         made.settimeout(PATIENCE)
         return made
 
+    def tcp_counters(self):
+        """The kernel's TcpExt counters, by name."""
+        names, values = self.run("grep ^TcpExt: /proc/net/netstat").splitlines()
+        return dict(zip(names.split()[1:], map(int, values.split()[1:])))
+
     def await_listener(self, port, count=1):
         wait_for(lambda: len(self.run(f"ss -Hltun sport = :{port}").splitlines()) >= count,
                  f"a listener on port {port}")

@@ -21,8 +21,8 @@ from web import serve_web
 ROOT = Path(__file__).parents[2]
 BINARY = Path(os.environ.get("CUCKOOWALL", ROOT / "build/cuckoowall")).resolve()
 
-# The client's two addresses belong to different workers.
-CLIENT, NEIGHBOUR, CLIENT_V6 = "198.18.0.2", "198.18.0.3", "2001:db8:1::2"
+# The client has two addresses. Of two workers, the first owns CLIENT and the second NEIGHBOUR.
+CLIENT, NEIGHBOUR, CLIENT_V6 = "198.18.0.3", "198.18.0.2", "2001:db8:1::2"
 GATEWAY, GATEWAY_V6 = "198.18.0.1", "2001:db8:1::1"
 BOX, BOX_V6 = "192.0.2.2", "2001:db8:2::2"  # on the outside link; in a bridge, the gateway's
 ISP, ISP_V6 = "192.0.2.254", "2001:db8:2::fe"
@@ -37,7 +37,7 @@ def render(sections):
         for name, keys in sections.items() if keys is not None)
 
 
-def _cable(host, name, peer, peer_name):
+def cable(host, name, peer, peer_name):
     host.ip(f"link add {name} type veth peer name {peer_name} netns {peer.name}")
     host.run(f"ethtool -K {name} tx off")
     peer.run(f"ethtool -K {peer_name} tx off")
@@ -97,12 +97,12 @@ class Lab(contextlib.ExitStack):
             router.sysctl("ipv6/icmp/ratelimit", 0)
         self.server.sysctl("ipv4/icmp_ratemask", 0)
 
-        _cable(self.isp, "far", self.server, "eth0")
+        cable(self.isp, "far", self.server, "eth0")
         _configure(self.isp, "far", ["198.51.100.1/24", "2001:db8:3::1/64"])
         _configure(self.server, "eth0", [f"{SERVER}/24", f"{SERVER_2}/24", f"{SERVER_V6}/64"],
                    ["default via 198.51.100.1", "default via 2001:db8:3::1"])
         if self.gateway:
-            _cable(self.gateway, "lan", self.client, "eth0")
+            cable(self.gateway, "lan", self.client, "eth0")
             _configure(self.gateway, "lan", [f"{GATEWAY}/24", f"{GATEWAY_V6}/64"])
             self._configure_client()
         if self.device != "tap":
@@ -113,7 +113,7 @@ class Lab(contextlib.ExitStack):
     def plug_in(self):
         """Makes the box's two veth links."""
         for side, host in self._ends().items():
-            _cable(self.box, side, host, "eth0")
+            cable(self.box, side, host, "eth0")
             self.box.ip(f"link set {side} up")
         self._configure_ends()
 

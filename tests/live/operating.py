@@ -22,6 +22,10 @@ def ask(lab, *arguments):
     return json.loads(done.stdout)
 
 
+def drops(lab, reason):
+    return ask(lab, "stats")["drop_reasons"].get(reason, 0)
+
+
 def events_in(path):
     """The whole lines so far."""
     return [json.loads(line) for line in path.read_text().split("\n")[:-1]]

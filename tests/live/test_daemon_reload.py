@@ -6,8 +6,9 @@ import socket
 
 import pytest
 
+from connections import Service
 from hosts import PATIENCE, wait_for
-from lab import BOX, ISP, PUBLIC
+from lab import BOX, CLIENT, ISP, PUBLIC, SERVER
 from operating import DENY_PORT_7, Dialogue, Download, ask, open_flows, repeating
 
 
@@ -41,6 +42,31 @@ def test_the_next_packet_uses_the_new_pool(make_lab):
     flow.speak()
     assert flow.external[0] == "203.0.113.9"
     assert flow.is_answered()
+
+
+def test_a_new_forward_works_at_once_for_a_peer_that_the_host_already_talks_to(make_lab):
+    lab = make_lab(workers=2).start()
+    flow = Dialogue(lab, 7)
+    lab.write_rules({"forward game": {"protocol": "udp", "external": f"{PUBLIC}:500",
+                                      "internal": f"{CLIENT}:{flow.inside[1]}"}})
+    ask(lab, "reload")
+    flow.external = (PUBLIC, 500)
+    assert flow.is_answered()
+    flow.speak()
+    assert flow.external == (PUBLIC, 500)
+
+
+def test_shorter_timeouts_apply_to_running_flows(make_lab):
+    lab = make_lab(workers=2).start()
+    Dialogue(lab, 7)
+    connection = Service(lab.client, lab.server, (SERVER, 7)).connect()
+    connection.exchange()
+    lab.write_rules({"timeouts": {"udp": "1s", "tcp_established": "100s"}})
+    ask(lab, "reload")
+    wait_for(lambda: len(ask(lab, "flows")) == 1, "the UDP flow to expire")
+    [flow] = ask(lab, "flows")
+    assert flow["protocol"] == "tcp" and flow["seconds_left"] <= 102  # timers are rounded up
+    connection.exchange()
 
 
 def test_a_reload_warns_of_a_forward_that_stays_on_the_old_outside_address(make_lab):

@@ -2,10 +2,13 @@
 
 import socket
 import struct
+from pathlib import Path
 
+from connections import Service, options_of
 from hosts import wait_for
 from lab import (BOX, BOX_V6, CLIENT, GATEWAY, GATEWAY_V6, ISP, NEIGHBOUR, PUBLIC, SERVER,
                  SERVER_V6, curl)
+from operating import Dialogue, ask
 from web import BLOB, sha256
 
 STATIC = "203.0.113.30"
@@ -35,6 +38,34 @@ def test_it_announces_its_addresses_and_serves_a_static(make_lab):
     wait_for(lambda: former_holder not in lab.isp.ip("neighbour show"), "the announcements")
     lab.isp.ip("neighbour flush dev eth0")
     assert curl(lab.client, f"http://{SERVER}/peer") == STATIC
+
+
+def test_a_pool_of_65536_addresses_runs_in_little_memory(make_lab):
+    lab = make_lab(workers=2, rules={"nat": {"pool": "198.19.0.0/16"}}).start()
+    lab.isp.ip(f"route add 198.19.0.0/16 via {BOX}")
+    for source in (CLIENT, NEIGHBOUR):
+        public = curl(lab.client, f"http://{SERVER}/peer", "--interface", source)
+        assert public.startswith("198.19.")
+    assert ask(lab, "reload")["flows_ended"] == 0
+    status = Path(f"/proc/{lab.process.pid}/status").read_text()
+    assert int(status.split("VmHWM:")[1].split()[0]) < 1 << 20  # KiB; all its ports take 96 GiB
+
+
+def test_workers_may_outnumber_the_public_ports(make_lab):
+    lab = make_lab(workers=4, rules={"nat": {"ports": "5000-5000"}}).start()
+    for source in (CLIENT, NEIGHBOUR):
+        flow = Dialogue(lab, 7, source)
+        assert flow.external == (PUBLIC, 5000) and flow.is_answered()
+        flow.server.close()
+        ask(lab, "kill", "--all")
+
+
+def test_tcp_mtu_clamps_both_ip_versions(make_lab):
+    lab = make_lab(rules={"firewall": {"tcp_mtu": 1492}}).start()
+    for server, mss in (SERVER, 1452), (SERVER_V6, 1432):
+        connection = Service(lab.client, lab.server, (server, 7)).connect()
+        connection.exchange(100_000)
+        assert options_of(connection.client).mss == options_of(connection.server).mss == mss
 
 
 def test_a_reload_may_move_the_box_to_another_address_and_gateway(make_lab):

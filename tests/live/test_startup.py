@@ -11,6 +11,7 @@ import pytest
 
 from hosts import PATIENCE, wait_for
 from lab import BINARY, PUBLIC, ROOT, SERVER, curl, render
+from operating import ask
 
 
 def write_bridge(folder, inside, outside="net_null1,no-rx=1", **system):
@@ -93,19 +94,20 @@ def test_three_workers_share_the_one_queue_of_a_pcap_device(tmp_path):
 
 def test_a_device_that_has_rss_is_given_the_key_and_the_table(tmp_path):
     """net_null keeps both, and reads them back, as a NIC does. net_ring has neither."""
-    ask = [BINARY, "stats", "--json", "--socket", tmp_path / "control.sock"]
+    stats = [BINARY, "stats", "--json", "--socket", tmp_path / "control.sock"]
     with running(write_bridge(tmp_path, "net_ring0", workers=3)):
-        answer = wait_for(lambda: subprocess.run(ask, capture_output=True).stdout, "an answer")
+        answer = wait_for(lambda: subprocess.run(stats, capture_output=True).stdout, "an answer")
     ports = json.loads(answer)["ports"]
     assert [port["steers"] for port in ports] == [False, True]
 
 
 def test_a_tap_serves_more_workers_than_it_has_queues(make_lab):
     lab = make_lab(workers=6).start()
-    for host in range(6, 12):  # one for each worker
+    for host in range(6, 14):
         source = f"198.18.0.{host}"
         lab.client.ip(f"address add {source}/24 dev eth0")
         assert curl(lab.client, f"http://{SERVER}/peer", "--interface", source) == PUBLIC
+    assert {flow["worker"] for flow in ask(lab, "flows")} == set(range(6))
 
 
 def test_af_xdp_and_af_packet_may_each_take_a_side(make_lab):
