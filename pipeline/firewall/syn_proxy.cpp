@@ -28,6 +28,9 @@ constexpr uint8_t kAnnouncedShift = 7;
 constexpr std::chrono::seconds kRepeatAfter{1};
 constexpr uint8_t kMostRepeats = 6;
 
+// A client that has data to send prompts more SYNs after those repeats, by its window probes.
+constexpr std::chrono::seconds kGiveUpAfter{30};
+
 struct SynOptions {
   uint16_t mss = 0;  // 0: none
   uint8_t scale = Segment::kNoScale;
@@ -222,31 +225,57 @@ void SynProxy::call_server(const Packet& packet, const View& view, const Endpoin
   if (syn == nullptr || attempt != Attempt::first) return;
   // A client that waits for the server to speak first sends nothing that could prompt a repeat.
   if (next_ - oldest_ == waiting_.size()) {
-    waiting_[oldest_ % waiting_.size()].repeats = kMostRepeats - 1;  // early, and for the last time
-    repeat_oldest();
+    call_again(waiting_[oldest_++ % waiting_.size()]);  // early, and for the last time
   }
   Waiting& waiting = waiting_[next_++ % waiting_.size()];
-  waiting = {.due = context_.now + kRepeatAfter,
-             .splice = &splice,
-             .cookie = splice.cookie,
-             .egress = syn->egress,
-             .length = static_cast<uint8_t>(syn->length)};
+  waiting = {
+      .due = context_.now + kRepeatAfter,
+      .deadline = context_.now + kGiveUpAfter,
+      .client = {view.source(), view.ports.source.value()},
+      .dialled = {view.destination(), view.ports.destination.value()},
+      .splice = &splice,
+      .cookie = splice.cookie,
+      .egress = syn->egress,
+      .ingress = packet.ingress,
+      .tags_length = static_cast<uint8_t>(view.network - packet.data - sizeof(EthernetHeader)),
+      .length = static_cast<uint8_t>(syn->length)};
   std::ranges::copy(syn->bytes(), waiting.frame.begin());
 }
 
 void SynProxy::repeat_calls() {
   for (size_t sent = 0; oldest_ != next_ && sent < kBurstSize; sent = replier_.replies().size()) {
     if (waiting_[oldest_ % waiting_.size()].due > context_.now) return;
-    repeat_oldest();
+    Waiting waiting = waiting_[oldest_++ % waiting_.size()];
+    if (call_again(waiting)) waiting_[next_++ % waiting_.size()] = waiting;
   }
 }
 
-void SynProxy::repeat_oldest() {
-  Waiting waiting = waiting_[oldest_++ % waiting_.size()];
-  if (waiting.splice->connected || waiting.splice->cookie != waiting.cookie) return;
-  replier_.send_again({waiting.frame.data(), waiting.length}, waiting.egress);
+// Returns whether the client goes on waiting.
+bool SynProxy::call_again(Waiting& waiting) {
+  if (waiting.splice->connected || waiting.splice->cookie != waiting.cookie) return false;
+  if (context_.now >= waiting.deadline) {
+    reset_client(waiting);
+    return false;
+  }
+  if (waiting.repeats < kMostRepeats) {
+    replier_.send_again({waiting.frame.data(), waiting.length}, waiting.egress);
+    ++waiting.repeats;
+  }
   waiting.due = context_.now + kRepeatAfter;
-  if (++waiting.repeats < kMostRepeats) waiting_[next_++ % waiting_.size()] = waiting;
+  return true;
+}
+
+// The client takes its connection for open, so it has no timer of its own that would end it.
+void SynProxy::reset_client(const Waiting& waiting) {
+  const auto& ethernet = header_at<EthernetHeader>(waiting.frame.data());
+  decltype(Waiting::frame) buffer;
+  FrameWriter frame(buffer);
+  frame.append(ethernet.source)
+      .append(ethernet.destination)
+      .append_bytes({waiting.frame.data() + 2 * sizeof(Mac), waiting.tags_length});
+  write_segment(frame, waiting.dialled, waiting.client,
+                {.sequence = {waiting.cookie + 1}, .flags = tcp_flag::kRst}, {});
+  replier_.send_again(frame.finish(), waiting.ingress);
 }
 
 void SynProxy::connect(const View& answer, Splice& splice) {

@@ -41,7 +41,8 @@ class SynProxy {
   std::optional<Handshake> check_cookie(const Packet& packet, const View& ack);
 
   // Sends the client's SYN, between the endpoints that the server is to see. A first attempt is
-  // repeated by the clock for as long as `splice` is not connected.
+  // repeated by the clock for as long as `splice` is not connected. If it never is, the client is
+  // reset.
   enum class Attempt : uint8_t { first, repeated };
   void call_server(const Packet& packet, const View& view, const Endpoint& client,
                    const Endpoint& server, Sequence first, const Splice& splice, Attempt attempt);
@@ -64,13 +65,18 @@ class SynProxy {
  private:
   static constexpr size_t kMaxWaiting = 1024;
 
-  // A SYN that the server may not have got.
+  // A SYN that the server may not have got, and the client that waits for its answer.
   struct Waiting {
     Time due;
+    Time deadline;
+    Endpoint client;  // these two as the client has them
+    Endpoint dialled;
     const Splice* splice = nullptr;
     uint32_t cookie = 0;  // tells the splice from that of a later flow with the same FlowId
     uint8_t repeats = 0;
     PortId egress{};
+    PortId ingress{};
+    uint8_t tags_length = 0;
     uint8_t length = 0;
     std::array<uint8_t, 112> frame;  // four tags, IPv6, and TCP with 20 bytes of options
   };
@@ -83,7 +89,8 @@ class SynProxy {
   uint32_t cookie_for(const Packet& packet, const View& view, Sequence first, uint8_t options,
                       uint64_t period);
   KnownServer& known_server(const Address& address);
-  void repeat_oldest();
+  bool call_again(Waiting& waiting);
+  void reset_client(const Waiting& waiting);
 
   Context& context_;
   Replier& replier_;

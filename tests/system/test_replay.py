@@ -183,6 +183,22 @@ def test_a_host_opens_no_more_flows_in_a_second_than_its_limit(replay, rules):
     assert run.verdicts == ["forward"] * 3 + ["host_rate_limit"] + ["forward"] * 3
 
 
+def test_the_syn_proxy_resets_a_client_whose_server_never_answers(replay, rules):
+    rules("[forward web]\nprotocol = tcp\nexternal = 203.0.113.1:5000\n"
+          "internal = 198.18.0.2:5000\nsyn_proxy = yes\n")
+
+    def sent_to_client(*frames):
+        run = replay("--from-inside", pcap(), "--from-outside", pcap(frames))
+        return run.sent_to("outside")
+
+    syn = tcp(SERVER, PUBLIC, SYN)
+    following = int.from_bytes(sent_to_client(syn)[0].data[38:42], "big") + 1
+    clock = [Frame(udp(SERVER, PUBLIC), START + second * SECOND) for second in range(1, 40)]
+    _, reset = sent_to_client(syn, tcp(SERVER, PUBLIC, ACK, b"", 1001, following), *clock)
+    assert (reset.source, reset.data[47], reset.time) == (PUBLIC, RST, START + 30 * SECOND)
+    assert reset.data[:6] == syn[6:12] and int.from_bytes(reset.data[38:42], "big") == following
+
+
 def test_a_finished_flow_is_recycled_for_a_new_one(replay, rules):
     rules("ports = 5000-5000\n")
     run = replay(pcap([QUERY, ANSWER, udp(("198.18.0.3", 5000), SERVER)]))
