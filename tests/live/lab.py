@@ -44,7 +44,10 @@ def cable(host, name, peer, peer_name):
 
 
 def _configure(host, interface, addresses, routes=()):
-    host.ip(*(f"address add {address} dev {interface}" for address in addresses),
+    # Without nodad an IPv6 address is tentative for a moment, in which a new connection would take
+    # the link-local one as its source.
+    host.ip(*(f"address add {address} dev {interface} {'nodad' if ':' in address else ''}"
+              for address in addresses),
             f"link set {interface} up", *(f"route add {route}" for route in routes))
 
 
