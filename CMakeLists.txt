@@ -24,6 +24,7 @@ add_subdirectory(app)
 add_subdirectory(packaging)
 
 if(CUCKOOWALL_BENCH)
+  add_subdirectory(bench/connections)
   add_subdirectory(bench/instructions)
   add_subdirectory(bench/live)
   add_subdirectory(bench/support)

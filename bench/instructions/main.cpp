@@ -32,12 +32,24 @@ void require(bool holds, std::string_view otherwise) {
   if (!holds) throw std::runtime_error(std::string(otherwise));
 }
 
+// The other end's segment at the same point of the connection.
+TestPacket reversed(TestPacket packet) {
+  packet.direction = reverse(packet.direction);
+  std::swap(packet.sequence, packet.acknowledgement);
+  return packet;
+}
+
 // One worker's pipeline as a NAT router without rules. It checks every packet that it sends. The
 // clock stands still until `expire`.
 class CheckedPipeline {
  public:
-  CheckedPipeline(Protocols protocols, Family family, uint32_t max_flows)
-      : workload_{.flows = max_flows, .family = family, .protocols = protocols, .rules = 0},
+  CheckedPipeline(Protocols protocols, Family family, uint32_t max_flows,
+                  Service service = Service::none)
+      : workload_{.flows = max_flows,
+                  .family = family,
+                  .protocols = protocols,
+                  .rules = 0,
+                  .service = service},
         pipeline_(std::make_shared<Policy>(make_config(workload_), 1, Traffic::live), {.seed = 1}) {
     pipeline_.process({}, now_);
   }
@@ -72,6 +84,35 @@ class CheckedPipeline {
     process(std::move(inputs));
   }
 
+  // A stranger for each flow sends a SYN to the service. Returns those.
+  std::vector<TestPacket> send_visitors(std::span<TestFlow> flows) {
+    std::vector<TestPacket> syns;
+    for (TestFlow& flow : flows) syns.push_back(visitors_syn(workload_, flow));
+    cookies_.clear();
+    process(syns);
+    return syns;
+  }
+
+  // Connects a visitor for each flow through the SYN proxy. Returns each one's next segment.
+  std::vector<TestPacket> connect_visitors(std::span<TestFlow> flows) {
+    std::vector<TestPacket> segments = send_visitors(flows);
+    for (size_t i = 0; i < segments.size(); ++i) {
+      TestPacket& ack = segments[i];
+      ack.proxied = false;
+      ack.flags = tcp_flag::kAck;
+      ++ack.sequence;
+      ack.acknowledgement = 1;  // the server starts at 0
+      ack.offset = cookies_[i];
+      TestPacket syn_ack = reversed(ack);
+      syn_ack.flags |= tcp_flag::kSyn;
+      --syn_ack.sequence;
+      require(process_one(ack).reason == DropReason::syn_proxy &&
+                  process_one(syn_ack).verdict == Verdict::forward,
+              "a visitor could not connect through the SYN proxy");
+    }
+    return segments;
+  }
+
   // Moves the clock past the timeout of a closed connection, and on until the sweep has ended all.
   void expire() {
     now_ += pipeline_.policy()->config().timeouts.tcp_closing;
@@ -83,7 +124,6 @@ class CheckedPipeline {
   Usage usage() const { return pipeline_.usage(); }
   const Counters& counters() { return pipeline_.counters(); }
 
- private:
   // A SYN that a full table refuses is sent again, as its client would do, and is paid for again.
   void process(std::vector<TestPacket> inputs) {
     const size_t most_tries = 8 * inputs.size();
@@ -92,10 +132,7 @@ class CheckedPipeline {
       alignas(64) std::array<std::array<uint8_t, 128>, kBurstSize> frames{};
       std::array<Packet, kBurstSize> burst;
       for (size_t i = 0; i < count; ++i) {
-        const TestPacket& input = inputs[done + i];
-        burst[i].data = frames[i].data();
-        burst[i].length = burst[i].wire_length = write_frame(input, input.ingress(), burst[i].data);
-        burst[i].ingress = input.ingress();
+        burst[i] = arriving(inputs[done + i], frames[i].data());
       }
       const bool full = usage().flows_v4 == usage().max_flows_v4;
       pipeline_.process(std::span(burst).first(count), now_);
@@ -110,7 +147,25 @@ class CheckedPipeline {
     }
   }
 
-  static void check(TestPacket input, const Packet& packet) {
+ private:
+  Packet process_one(const TestPacket& input) {
+    std::array<uint8_t, 128> frame{};
+    Packet packet = arriving(input, frame.data());
+    pipeline_.process({&packet, 1}, now_);
+    return packet;
+  }
+
+  void check(const TestPacket& input, const Packet& packet) {
+    if (input.proxied) {
+      const auto replies = pipeline_.replies();
+      const auto reply = std::ranges::find(replies, packet.handle, &Reply::cause);
+      const auto cookie = reply != replies.end() ? cookie_in(reply->bytes(), input) : std::nullopt;
+      if (packet.reason != DropReason::syn_proxy || !cookie) {
+        throw std::runtime_error("the SYN proxy did not answer a SYN");
+      }
+      cookies_.push_back(*cookie);
+      return;
+    }
     if (input.flow == nullptr) {
       require(packet.verdict == Verdict::drop && packet.reason == DropReason::unsolicited,
               "a stranger's packet was not dropped as unsolicited");
@@ -120,20 +175,14 @@ class CheckedPipeline {
       throw std::runtime_error(fmt::format("a packet was not forwarded: {} {}",
                                            name(packet.verdict), name(packet.reason)));
     }
-    require(learn_external(input, packet.data), "a packet was not translated");
-    // The MAC addresses are the link layer's work, which is not done here.
-    constexpr size_t kMacs = 2 * sizeof(Mac);
-    std::array<uint8_t, kCheckedBytes> expected;
-    write_frame(input, packet.egress, expected.data());
-    require(packet.egress != input.ingress() &&
-                std::equal(expected.begin() + kMacs, expected.end(), packet.data + kMacs),
-            "a packet came out wrong");
+    require(is_rewritten(input, packet.egress, packet.data), "a packet came out wrong");
   }
 
   Workload workload_;
   Pipeline pipeline_;
   Time now_{std::chrono::hours(24)};
   uint32_t next_number_ = 0;
+  std::vector<uint32_t> cookies_;  // of the latest visitors
 };
 
 // Each case calls this once it is prepared, and then does kFlows of what it is named for.
@@ -185,6 +234,32 @@ void syn_at_full_table() {
   require(pipeline.counters().flows_evicted == kFlows, "not every SYN evicted a flow");
 }
 
+// At a plain forward the table is full of earlier SYNs, and each new one evicts the oldest.
+void syn_flood(Service service) {
+  CheckedPipeline pipeline(Protocols::tcp, Family::ipv4, kFlows, service);
+  auto earlier = pipeline.new_flows(kFlows);
+  auto later = pipeline.new_flows(kFlows);
+  pipeline.send_visitors(earlier);
+  start_counting();
+  pipeline.send_visitors(later);
+  require(service == Service::proxied ? pipeline.counters().flows_created == 0
+                                      : pipeline.counters().flows_evicted == kFlows,
+          "the flood's SYNs did not open and evict the flows they should");
+}
+
+// Half of the connections carry data from the client, and half from the server.
+void established_proxied() {
+  CheckedPipeline pipeline(Protocols::tcp, Family::ipv4, kRoomyTable, Service::proxied);
+  auto flows = pipeline.new_flows(kFlows);
+  std::vector<TestPacket> segments = pipeline.connect_visitors(flows);
+  for (TestPacket& segment : std::span(segments).first(kFlows / 2)) segment = reversed(segment);
+  for (TestPacket& segment : segments) segment.data = kDataBytes;
+  pipeline.process(segments);
+  for (TestPacket& segment : segments) segment.sequence += kDataBytes;
+  start_counting();
+  pipeline.process(segments);
+}
+
 struct CountedCase {
   std::string_view name;
   std::function<void()> run;
@@ -198,7 +273,10 @@ std::vector<CountedCase> all_cases() {
           {"established-udp-in", [] { established(inbound, Protocols::udp, Family::ipv4); }},
           {"established-ipv6-out", [] { established(outbound, Protocols::tcp, Family::ipv6); }},
           {"established-ipv6-in", [] { established(inbound, Protocols::tcp, Family::ipv6); }},
+          {"established-proxied", established_proxied},
           {"unsolicited", unsolicited},
+          {"syn-flood-forward", [] { syn_flood(Service::forwarded); }},
+          {"syn-flood-proxied", [] { syn_flood(Service::proxied); }},
           {"connection", [] { connection(0, 6); }},
           {"syn", [] { connection(0, 0); }},
           {"syn-ack", [] { connection(1, 1); }},

@@ -87,6 +87,24 @@ Case connection_case(std::string name, Workload workload) {
           }};
 }
 
+// The flood first fills the table. Then at a plain forward each SYN evicts an earlier one, and at a
+// proxied forward none may leave anything behind.
+Case syn_flood_case(std::string name, Workload workload, Service service) {
+  workload.service = service;
+  const auto rig = std::make_shared<Rig>(workload, Arrival::steered, cpus_for(1));
+  rig->run({.pattern = Pattern::syn_flood});
+  return {std::move(name), 1, [=] {
+            const Counters& counters = rig->pipeline(0).counters();
+            const uint64_t before = counters.flows_evicted;
+            Timing timing = rig->run({.pattern = Pattern::syn_flood, .packets = kSamplePackets});
+            if (service == Service::proxied ? counters.flows_created != 0
+                                            : counters.flows_evicted - before != kSamplePackets) {
+              throw Error::failed("the flood's SYNs did not open and evict the flows they should");
+            }
+            return timing;
+          }};
+}
+
 class Suite {
  public:
   using Maker = std::function<Case(const std::string&)>;
@@ -118,6 +136,10 @@ class Suite {
         {"established-imix", on_main({Pattern::imix})},
         {"unsolicited", on_main({Pattern::unsolicited})},
         {"established-and-flood", on_main({Pattern::mixed})},
+        {"syn-flood-forward",
+         [&](const auto& name) { return syn_flood_case(name, workload_, Service::forwarded); }},
+        {"syn-flood-proxied",
+         [&](const auto& name) { return syn_flood_case(name, workload_, Service::proxied); }},
         {"new-flow", [&](const auto& name) { return new_flow_case(name, workload_); }},
         {"new-flow-10000-rules",
          [=](const auto& name) { return new_flow_case(name, {.flows = flows, .rules = 10'000}); }},

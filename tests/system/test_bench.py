@@ -44,14 +44,25 @@ def test_every_case_of_the_pipeline_benchmark_gets_the_right_packets(binary):
         pytest.skip("the benchmarks are not built")
     assert cases_of(suite, "--samples", "1") >= {
         "established", "new-flow", "unsolicited", "rte_hash-lookup", "rte_hash-insert", "churn",
-        "connection"}
+        "connection", "syn-flood-forward", "syn-flood-proxied"}
+
+
+@pytest.mark.parametrize("workers", [1, 3])
+def test_one_address_carries_more_short_connections_than_it_has_ports(binary, workers):
+    program = binary.with_name("bench_short_connections")
+    if not program.exists():
+        pytest.skip("the benchmarks are not built")
+    output = subprocess.run([program, "--seconds", "4", "--workers", str(workers)], text=True,
+                            stdout=subprocess.PIPE, check=True, timeout=300).stdout
+    assert "200000 connections" in output and ": 0 refused" in output
 
 
 def test_instructions_are_counted_for_each_case():
     command = [ROOT / "scripts/bench", "pipeline", "--instructions", "--json"]
     output = subprocess.run(command, stdout=subprocess.PIPE, check=True, timeout=900).stdout
     counts = {row["case"]: row["instructions"] for row in json.loads(output)["rows"]}
-    assert counts.keys() >= {"established-out", "established-in", "syn-at-full-table"}
+    assert counts.keys() >= {"established-out", "established-in", "syn-at-full-table",
+                             "established-proxied", "syn-flood-forward", "syn-flood-proxied"}
     assert all(count > 0 for count in counts.values())
     parts = ["syn", "syn-ack", "ack", "fin-out", "fin-in", "last-ack", "expiry"]
     # Each count is rounded to a whole number.

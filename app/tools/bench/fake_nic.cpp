@@ -42,13 +42,20 @@ rte_mempool* make_pool(const cuckoopp::Region& memory) {
 void verify(TestPacket packet, PortId egress, rte_mbuf* frame) {
   const auto* bytes = rte_pktmbuf_mtod(frame, const uint8_t*);
   std::array<uint8_t, kCheckedBytes> expected;
-  if (packet.flow == nullptr || egress == packet.ingress() || !learn_external(packet, bytes) ||
+  if (packet.flow == nullptr || packet.proxied || egress == packet.ingress() ||
+      !learn_external(packet, bytes) ||
       write_frame(packet, egress, expected.data()) != frame->pkt_len ||
       !std::equal(expected.begin(), expected.end(), bytes)) {
     throw Error::failed(fmt::format("the benchmark's {} packet between {} and {} came out wrong",
                                     name(packet.direction), to_string(packet.inside),
                                     to_string(packet.remote)));
   }
+}
+
+// The SYN proxy answers a flood's packets in their order.
+bool answers(const TestPacket& syn, PortId egress, rte_mbuf* frame) {
+  return syn.proxied && egress == syn.ingress() &&
+         cookie_in({rte_pktmbuf_mtod(frame, const uint8_t*), frame->data_len}, syn);
 }
 
 }  // namespace
@@ -60,6 +67,7 @@ FakeNic::FakeNic()
 }
 
 void FakeNic::load(std::span<const TestPacket> packets) {
+  loaded_ = packets;
   std::array<rte_mbuf*, kRound> frames;
   if (rte_pktmbuf_alloc_bulk(pool(), frames.data(), packets.size()) != 0) {
     throw Error::failed("the benchmark's packet buffers were not all given back");
@@ -89,11 +97,12 @@ size_t FakeNic::unload(Check check) {
         std::fill_n(rte_pktmbuf_mtod(frame, uint8_t*), frame->data_len, 0);
         continue;
       }
-      if (frame->port == RTE_MBUF_PORT_INVALID) {
+      if (frame->port != RTE_MBUF_PORT_INVALID) {
+        if (check == Check::bytes) verify(*packet_of(frame), port, frame);
+      } else if (count >= loaded_.size() || !answers(loaded_[count], port, frame)) {
         throw Error::failed(
             "the box refused one of the benchmark's packets, or asked for a gateway");
       }
-      if (check == Check::bytes) verify(*packet_of(frame), port, frame);
       ++count;
     }
     rte_pktmbuf_free_bulk(queue.sent.data(), queue.sent.size());

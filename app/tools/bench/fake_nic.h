@@ -48,6 +48,7 @@ class FakeNic {
   cuckoopp::Region memory_;
   std::unique_ptr<rte_mempool, void (*)(rte_mempool*)> pool_;
   PerPort<Queue> queues_;
+  std::span<const TestPacket> loaded_;
 };
 
 }  // namespace cuckoowall::bench

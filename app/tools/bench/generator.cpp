@@ -16,6 +16,13 @@ Generator::Generator(const Workload& workload, const std::vector<uint32_t>& numb
 
 void Generator::fill(Pattern pattern, std::span<TestPacket> packets) {
   if (pattern == Pattern::connections) return fill_connections(packets);
+  if (pattern == Pattern::syn_flood) {
+    for (TestPacket& packet : packets) {
+      ++visitor_.number;
+      packet = visitors_syn(workload_, visitor_);
+    }
+    return;
+  }
   Direction direction{};
   for (size_t i = 0; i < packets.size(); ++i) {
     if (i % kBurstSize == 0) direction = direction_for(pattern, i / kBurstSize);

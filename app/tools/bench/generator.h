@@ -20,6 +20,7 @@ enum class Pattern : uint8_t {
   completing,   // and its third
   churning,     // first packets of ever new flows
   connections,  // ever new TCP connections: each call of `fill` takes one group a step further
+  syn_flood,    // SYNs from ever new strangers to the workload's service
 };
 
 // Makes the packets that arrive at one worker. Each burst is from one side, as a queue's are.
@@ -50,8 +51,9 @@ class Generator {
   Steering steering_;
   uint32_t worker_;
   std::vector<TestFlow> flows_;
-  size_t next_ = 0;  // how far a pattern that takes flows in turn has come
-  uint64_t state_;   // of the random numbers
+  TestFlow visitor_;  // the latest of a SYN flood
+  size_t next_ = 0;   // how far a pattern that takes flows in turn has come
+  uint64_t state_;    // of the random numbers
 };
 
 }  // namespace cuckoowall::bench

@@ -2,7 +2,7 @@
 
 #include <algorithm>
 
-#include "core/net/checksum.h"
+#include "core/net/parser.h"
 
 namespace cuckoowall::bench {
 namespace {
@@ -33,7 +33,8 @@ void write_ip(uint8_t* at, Ipv6 source, Ipv6 destination, Protocol protocol, uin
   store(at, Ipv6Header{Ipv6Header::kPlain, Be16::of(size), protocol, hops, source, destination});
 }
 
-void write_transport(uint8_t* at, const TestPacket& packet, Ports ports, uint16_t size, Sum sum) {
+void write_transport(uint8_t* at, const TestPacket& packet, PortId port, Ports ports, uint16_t size,
+                     Sum sum) {
   sum.add(ports.source).add(ports.destination);
   if (packet.protocol == Protocol::udp) {
     header_at<UdpHeader>(at) = {ports, Be16::of(size),
@@ -42,8 +43,10 @@ void write_transport(uint8_t* at, const TestPacket& packet, Ports ports, uint16_
   }
   constexpr uint8_t kOffset = sizeof(TcpHeader) / 4 << 4;
   constexpr Be16 kWindow = Be16::of(0xffff);
-  const Be32 sequence = Be32::of(packet.sequence);
-  const Be32 acknowledgement = Be32::of(packet.acknowledgement);
+  const uint32_t offset = port == kOutsidePort ? packet.offset : 0;
+  const bool outbound = packet.direction == Direction::outbound;
+  const Be32 sequence = Be32::of(packet.sequence + (outbound ? offset : 0));
+  const Be32 acknowledgement = Be32::of(packet.acknowledgement + (outbound ? 0 : offset));
   sum.add(sequence).add(acknowledgement).add(Be16::of(kOffset << 8 | packet.flags)).add(kWindow);
   header_at<TcpHeader>(at) = {ports,        sequence, acknowledgement, kOffset,
                               packet.flags, kWindow,  sum.checksum()};
@@ -70,8 +73,33 @@ TestPacket next_packet(const Workload& workload, TestFlow& flow, Step step) {
   return packet;
 }
 
+TestPacket visitors_syn(const Workload& workload, TestFlow& flow) {
+  // An odd factor gives each of 2^28 numbers an address of its own.
+  const uint64_t address = flow.number * uint64_t{0x9e3779b1} << 36;
+  return {.flow = &flow,
+          .direction = Direction::inbound,
+          .protocol = Protocol::tcp,
+          .flags = tcp_flag::kSyn,
+          .sequence = static_cast<uint32_t>(scatter(flow.number)),
+          .proxied = workload.service == Service::proxied,
+          .inside = kServiceInside,
+          .remote = stranger(address | scatter(flow.number) >> 48),
+          .external = kServiceOutside};
+}
+
+std::optional<uint32_t> cookie_in(ConstBytes frame, const TestPacket& syn) {
+  View view;
+  const bool right = parse_common({const_cast<uint8_t*>(frame.data()), frame.size()}, view) &&
+                     view.transport == Transport::tcp && has_valid_transport_checksum(view) &&
+                     Endpoint{view.source(), view.ports.source.value()} == syn.external &&
+                     Endpoint{view.destination(), view.ports.destination.value()} == syn.remote &&
+                     view.tcp().flags == (tcp_flag::kSyn | tcp_flag::kAck) &&
+                     view.tcp().acknowledgement.value() == syn.sequence + 1;
+  return right ? std::optional(view.tcp().sequence.value()) : std::nullopt;
+}
+
 uint16_t write_frame(const TestPacket& packet, PortId port, uint8_t* frame) {
-  const bool arriving = port == packet.ingress();
+  const bool entering = port == packet.ingress();
   const Endpoint& near = port == kInsidePort ? packet.inside : packet.external;
   const Endpoint& source = packet.direction == Direction::outbound ? near : packet.remote;
   const Endpoint& destination = packet.direction == Direction::outbound ? packet.remote : near;
@@ -80,16 +108,25 @@ uint16_t write_frame(const TestPacket& packet, PortId port, uint8_t* frame) {
   visit_address(source.address, [&]<class Ip>(Ip from) {
     const Ip to = destination.address.as<Ip>();
     store(frame,
-          EthernetHeader{(arriving ? kOwnMacs : kGatewayMacs)[port],
-                         (arriving ? kGatewayMacs : kOwnMacs)[port],
+          EthernetHeader{(entering ? kOwnMacs : kGatewayMacs)[port],
+                         (entering ? kGatewayMacs : kOwnMacs)[port],
                          Ip::kFamily == Family::ipv4 ? ether_type::kIpv4 : ether_type::kIpv6});
     uint8_t* network = frame + sizeof(EthernetHeader);
-    write_ip(network, from, to, packet.protocol, size, arriving ? 64 : 63);
-    write_transport(network + sizeof(IpHeader<Ip>), packet,
+    write_ip(network, from, to, packet.protocol, size, entering ? 64 : 63);
+    write_transport(network + sizeof(IpHeader<Ip>), packet, port,
                     {Be16::of(source.port), Be16::of(destination.port)}, size,
                     pseudo_header_sum(from, to, packet.protocol, size));
   });
   return std::max<size_t>(headers_size(packet) + packet.data, TestPacket::kSmallest);
+}
+
+Packet arriving(const TestPacket& packet, uint8_t* frame) {
+  const uint16_t length = write_frame(packet, packet.ingress(), frame);
+  return {.data = frame,
+          .handle = frame,
+          .length = length,
+          .wire_length = length,
+          .ingress = packet.ingress()};
 }
 
 bool learn_external(TestPacket& packet, const uint8_t* frame) {
@@ -99,6 +136,14 @@ bool learn_external(TestPacket& packet, const uint8_t* frame) {
   packet.flow->public_port = header_at<Ports>(network + sizeof(Ipv4Header)).source.value();
   packet.external = packet.flow->external();
   return packet.external.address != packet.inside.address;
+}
+
+bool is_rewritten(TestPacket packet, PortId egress, const uint8_t* frame) {
+  if (egress == packet.ingress() || !learn_external(packet, frame)) return false;
+  constexpr size_t kMacs = 2 * sizeof(Mac);
+  std::array<uint8_t, kCheckedBytes> expected;
+  write_frame(packet, egress, expected.data());
+  return std::equal(expected.begin() + kMacs, expected.end(), frame + kMacs);
 }
 
 uint16_t data_for_length(const TestPacket& packet, uint16_t length) {

@@ -1,7 +1,10 @@
 #pragma once
 
+#include <optional>
+
 #include "app/tools/bench/workload.h"
 #include "core/net/headers.h"
+#include "pipeline/types/packet.h"
 
 namespace cuckoowall::bench {
 
@@ -41,7 +44,9 @@ struct TestPacket {
   uint16_t data = 0;  // bytes after the transport header, all zero
   uint32_t sequence = 0;
   uint32_t acknowledgement = 0;
-  Endpoint inside;  // its two ends, as the inside sees them,
+  uint32_t offset = 0;   // what the SYN proxy adds to the inside's sequence numbers
+  bool proxied = false;  // it is a SYN that the box must answer, and not forward
+  Endpoint inside;       // its two ends, as the inside sees them,
   Endpoint remote;
   Endpoint external;  // and the first as the outside does
 
@@ -51,16 +56,29 @@ struct TestPacket {
 // The packet that takes a flow one step further.
 TestPacket next_packet(const Workload& workload, TestFlow& flow, Step step);
 
+// The SYN with which the stranger of `flow.number` calls the workload's service.
+TestPacket visitors_syn(const Workload& workload, TestFlow& flow);
+
+// The SYN cookie in a frame, if that is a right answer to `syn`.
+std::optional<uint32_t> cookie_in(ConstBytes frame, const TestPacket& syn);
+
 inline constexpr size_t kCheckedBytes = 80;
 
 // Writes the first kCheckedBytes bytes of the frame as it is at one port of the box, and returns
 // the frame's length. The bytes after those must be zero.
 uint16_t write_frame(const TestPacket& packet, PortId port, uint8_t* frame);
 
+// Writes the frame as it arrives, for a pipeline to take. Its handle is `frame`.
+Packet arriving(const TestPacket& packet, uint8_t* frame);
+
 // The box picks a flow's public endpoint. If this packet's is not yet known, this takes it from the
 // frame that came out, and later packets show whether the box keeps to it. Returns false if the
 // frame was not translated.
 bool learn_external(TestPacket& packet, const uint8_t* frame);
+
+// Whether a pipeline has rightly rewritten the packet for `egress`. It learns the public endpoint.
+// The MAC addresses are the link layer's work, and are not compared.
+bool is_rewritten(TestPacket packet, PortId egress, const uint8_t* frame);
 
 // The bytes of data that make a frame this long, or as short as it can be.
 uint16_t data_for_length(const TestPacket& packet, uint16_t length);

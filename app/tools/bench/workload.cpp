@@ -69,6 +69,12 @@ std::shared_ptr<const Config> make_config(const Workload& workload) {
       to_string(Address(Ipv4::of(kFirstPublic + addresses - 1))));
   text += fmt::format("[timeouts]\nudp = {0}s\ntcp_opening = {0}s\ntcp_closing = {0}s\n",
                       workload.timeout.count());
+  if (workload.service != Service::none) {
+    text +=
+        fmt::format("[forward web]\nprotocol = tcp\nexternal = {}\ninternal = {}\nsyn_proxy = {}\n",
+                    to_string(kServiceOutside), to_string(kServiceInside),
+                    workload.service == Service::proxied ? "yes" : "no");
+  }
   for (size_t number = 0; number < workload.rules; ++number) text += rule_text(workload, number);
   const Loaded loaded = parse_config(text, "bench.ini", Purpose::replay);
   if (!loaded.config) throw std::logic_error(loaded.errors.front());

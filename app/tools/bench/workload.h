@@ -8,6 +8,9 @@ namespace cuckoowall::bench {
 
 enum class Protocols : uint8_t { tcp_and_udp, tcp, udp };
 
+// Whether a server is published by a forward, for floods to aim at.
+enum class Service : uint8_t { none, forwarded, proxied };
+
 // The made-up network of a benchmark: a NAT router, with a gateway on each side. Every flow has a
 // mapping of its own, which is the most memory that flows can take.
 struct Workload {
@@ -17,10 +20,15 @@ struct Workload {
   Protocols protocols = Protocols::tcp_and_udp;
   size_t rules = 10;
   std::chrono::seconds timeout{3600};  // for UDP and for TCP that is opening or closed
+  Service service = Service::none;
 };
 
 inline constexpr PerPort<Mac> kOwnMacs{{Mac{2, 0, 0, 0, 0, 1}, Mac{2, 0, 0, 0, 0, 2}}};
 inline constexpr PerPort<Mac> kGatewayMacs{{Mac{2, 0, 0, 0, 1, 1}, Mac{2, 0, 0, 0, 1, 2}}};
+
+// The two endpoints of the forward.
+inline const Endpoint kServiceInside{Ipv4::of(0x0a000105), 8443};  // 10.0.1.5
+inline const Endpoint kServiceOutside{Ipv4::of(0xc6120001), 443};  // 198.18.0.1
 
 // Its rules match sources, destinations and ports in the space that the traffic uses. They allow
 // what they match, so that every packet's right verdict is known.

@@ -1,0 +1,3 @@
+add_executable(bench_short_connections main.cpp)
+target_link_libraries(bench_short_connections PRIVATE bench_traffic command_line pipeline)
+set_target_properties(bench_short_connections PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR})
