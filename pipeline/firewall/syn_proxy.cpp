@@ -356,8 +356,13 @@ void SynProxy::adjust_for_client(const View& view, const Splice& splice, uint8_t
 
 void SynProxy::adjust_quote(const View& error, const View& quote, const Splice& splice) {
   if (!splice.connected || quote.captured < offsetof(TcpHeader, acknowledgement)) return;
-  edit_quote(error, quote,
-             [&] { add_to(quote.payload + offsetof(TcpHeader, sequence), -splice.sequence); });
+  edit_quote(error, quote, [&] {
+    const Bytes sequence(quote.payload + offsetof(TcpHeader, sequence), sizeof(Be32));
+    const Sum before = Sum().add(sequence);
+    add_to(sequence.data(), -splice.sequence);
+    if (quote.captured < offsetof(TcpHeader, urgent)) return;  // it ends before its checksum
+    quote.tcp().checksum = Sum().replace(before, Sum().add(sequence)).update(quote.tcp().checksum);
+  });
 }
 
 }  // namespace cuckoowall

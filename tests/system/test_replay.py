@@ -10,6 +10,8 @@ from capture_files import (ACK, RST, SECOND, START, SYN, Frame, fragments, icmp,
 
 HOST, SERVER, PUBLIC = ("198.18.0.2", 5000), ("198.51.100.1", 53), ("203.0.113.1", 5000)
 QUERY, ANSWER = udp(HOST, SERVER), udp(SERVER, HOST)
+PROXIED = ("[forward web]\nprotocol = tcp\nexternal = 203.0.113.1:5000\n"
+           "internal = 198.18.0.2:5000\nsyn_proxy = yes\n")
 OUTPUTS = {"to-inside.pcap", "to-outside.pcap", "dropped.pcapng", "verdicts.csv", "summary.json",
            "events.jsonl"}
 
@@ -184,8 +186,7 @@ def test_a_host_opens_no_more_flows_in_a_second_than_its_limit(replay, rules):
 
 
 def test_the_syn_proxy_resets_a_client_whose_server_never_answers(replay, rules):
-    rules("[forward web]\nprotocol = tcp\nexternal = 203.0.113.1:5000\n"
-          "internal = 198.18.0.2:5000\nsyn_proxy = yes\n")
+    rules(PROXIED)
 
     def sent_to_client(*frames):
         run = replay("--from-inside", pcap(), "--from-outside", pcap(frames))
@@ -197,6 +198,22 @@ def test_the_syn_proxy_resets_a_client_whose_server_never_answers(replay, rules)
     _, reset = sent_to_client(syn, tcp(SERVER, PUBLIC, ACK, b"", 1001, following), *clock)
     assert (reset.source, reset.data[47], reset.time) == (PUBLIC, RST, START + 30 * SECOND)
     assert reset.data[:6] == syn[6:12] and int.from_bytes(reset.data[38:42], "big") == following
+
+
+def test_an_error_quotes_a_proxied_servers_segment_as_the_server_sent_it(replay, rules):
+    rules(PROXIED)
+    syn, data = tcp(SERVER, PUBLIC, SYN), tcp(HOST, SERVER, ACK, b"hello", 7001, 1001)
+    inside = pcap([Frame(tcp(HOST, SERVER, SYN | ACK, b"", 7000, 1001), START + 1),
+                   Frame(data, START + 2)])
+
+    def last_sent(side, *outside):
+        return replay("--from-inside", inside, "--from-outside", pcap(outside)).sent_to(side)[-1]
+
+    cookie = int.from_bytes(last_sent("outside", syn).data[38:42], "big")
+    ack = tcp(SERVER, PUBLIC, ACK, b"", 1001, cookie + 1)
+    forwarded = last_sent("outside", syn, ack).data
+    error = icmp("192.0.2.9", PUBLIC[0], 3, 4, (576).to_bytes(4, "big") + forwarded[14:])
+    assert last_sent("inside", syn, ack, Frame(error, START + 3)).data[42:] == data[14:]
 
 
 def test_a_finished_flow_is_recycled_for_a_new_one(replay, rules):
