@@ -1,4 +1,7 @@
+find_package(Threads REQUIRED)
+
 cuckoowall_test(pipeline_test
-  SOURCES classifier_test.cpp firewall_test.cpp fragment_test.cpp icmp_test.cpp limits_test.cpp
-          mode_test.cpp nat_test.cpp property_test.cpp reload_test.cpp tcp_test.cpp
-  USES test_box)
+  SOURCES bridge_test.cpp classifier_test.cpp eviction_test.cpp firewall_test.cpp fragment_test.cpp
+          icmp_test.cpp limits_test.cpp mode_test.cpp nat_test.cpp property_test.cpp reload_test.cpp
+          shard_test.cpp syn_proxy_test.cpp tcp_test.cpp
+  USES test_box Threads::Threads)

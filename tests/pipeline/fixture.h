@@ -5,7 +5,7 @@
 #include <optional>
 #include <string>
 
-#include "tests/support/box.h"
+#include "tests/pipeline/connection.h"
 
 namespace cuckoowall::test {
 
@@ -27,6 +27,17 @@ inline constexpr const char* kWebForward =
     "[forward web]\nprotocol = tcp\nexternal = 203.0.113.1:443\ninternal = 10.0.0.5:8443\n";
 inline constexpr const char* kMailStatic =
     "[static mail]\nexternal = 203.0.113.30\ninternal = 10.0.0.25\n";
+
+inline constexpr const char* kFullCone = "filtering = endpoint-independent\n";
+inline constexpr const char* kMidstream = "[firewall]\ntcp_midstream = yes\n";
+
+// A rule for TCP to one port.
+inline std::string tcp_rule(const std::string& direction, unsigned port,
+                            const std::string& action) {
+  return "[rule " + direction + std::to_string(port) + "]\ndirection = " + direction +
+         "\nprotocol = tcp\ndestination_port = " + std::to_string(port) + "\naction = " + action +
+         "\n";
+}
 
 inline std::string at(std::string_view address, unsigned port) {
   return std::string(address) + ':' + std::to_string(port);
@@ -55,6 +66,15 @@ class BoxTest : public testing::TestWithParam<uint32_t> {
     EXPECT_EQ(inbound(tcp(server, external, kSyn | kAck).seq(5000).ack(1001)).fate(), kForward);
     EXPECT_EQ(outbound(tcp(client, server, kAck).seq(1001).ack(5001)).fate(), kForward);
     return external;
+  }
+
+  // A warm restart: a new box with these rules is given the flows of this one.
+  void restart(const std::string& rules) {
+    const std::vector<FlowInfo> saved = box().flows();
+    Cluster& cluster = start(rules).cluster();
+    for (const FlowInfo& flow : saved) {
+      cluster.workers()[cluster.policy().owner_of(flow.tuple)].restore(flow);
+    }
   }
 
  private:
@@ -91,6 +111,8 @@ inline const std::string kA = "10.0.0.2:5000";
 inline const std::string kB = "10.0.0.3:6001";
 inline const std::string kServer = "198.51.100.1:80";
 inline const std::string kStranger = "198.51.100.99:4444";
+inline const std::string kWeb = "10.0.0.5:8443";
+inline const std::string kPublicWeb = "203.0.113.1:443";
 inline const std::string kA6 = "[fd00::2]:5000";
 inline const std::string kServer6 = "[2001:db8::1]:80";
 

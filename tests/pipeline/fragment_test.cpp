@@ -1,5 +1,8 @@
 #include <algorithm>
 
+#include <set>
+#include <utility>
+
 #include "tests/pipeline/fixture.h"
 
 namespace cuckoowall::test {
@@ -127,6 +130,21 @@ TEST_P(Fragments, OfTwoHostsGetDifferentIdentifiers) {
     return outbound(udp(client, kServer).data(100).fragment(0, 40)).frame.view().fragment_id;
   };
   EXPECT_NE(id_for(kA), id_for(kB));
+}
+
+TEST_P(Fragments, GetIdentifiersThatNeitherRepeatNorCount) {
+  std::set<uint16_t> identifiers;
+  std::set<uint16_t> steps;
+  uint16_t last = 0;
+  for (unsigned n = 0; n < 500; ++n) {
+    const auto pieces = udp(at(host(n % 7), 5000), kServer).data(64).id(n / 7).fragments(48);
+    const uint16_t identifier = outbound(pieces[0]).frame.view().fragment_id;
+    EXPECT_EQ(outbound(pieces[1]).frame.view().fragment_id, identifier);
+    identifiers.insert(identifier);
+    steps.insert(identifier - std::exchange(last, identifier));
+  }
+  EXPECT_EQ(identifiers.size(), 500U);
+  EXPECT_GT(steps.size(), 480U);
 }
 
 TEST_P(Fragments, OfATcpSegmentCountInFull) {

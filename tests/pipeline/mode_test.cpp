@@ -44,6 +44,46 @@ TEST_P(Routing, SendsTimeExceededWithoutCreatingOrRevealingAnything) {
   EXPECT_TRUE(inbound(icmp_error("192.0.2.9", sent).ttl(1)).replies.empty());
 }
 
+TEST_P(Routing, RelaysTheErrorsOfAnInsideRouterOnATransitSubnet) {
+  start(
+      "[system]\nmax_flows = 1K\n[inside]\naddress = 10.255.0.1/30, fd01::1/64\nnetworks = "
+      "10.0.0.0/16, fd00::/64\n"
+      "[outside]\naddress = 203.0.113.1/24, 2001:db8:1::1/64\n[nat]\n",
+      Traffic::live);
+  for (const auto& [near, far, router, shape] :
+       {std::tuple(kA, kServer, "10.255.0.2", ErrorShape{3, 4, 1400}),
+        {kA6, kServer6, "fd01::2", {2, 0, 1400}}}) {
+    const std::string external = connect(near, far);
+    const Frame big = inbound(tcp(far, external, kAck).seq(5001).ack(1001).data(1400)).frame;
+    const Result& error = outbound(icmp_error(router, big, shape));
+    EXPECT_TRUE(goes(error, near == kA ? "203.0.113.1" : router, address_of(far)));
+    EXPECT_EQ(error.frame.quote().destination(), external);
+    EXPECT_TRUE(meets(outbound(icmp_error(router, udp(far, near), shape)), "icmp_no_flow"));
+    EXPECT_TRUE(meets(outbound(ping(router, far)), "spoofed"));
+  }
+}
+
+TEST_P(Routing, SendsIpv6ErrorsFromAGlobalAddress) {
+  for (const auto& [outside, source] :
+       {std::pair("fe80::1/64, 2001:db8:1::1/64", "2001:db8:1::1"), {"fe80::1/64", "fd00::1"}}) {
+    start(firewall_rules() + "address = fe80::2/64, fd00::1/64\nmtu = 1280\n[outside]\naddress = " +
+              outside + "\n",
+          Traffic::live);
+    outbound(udp(kA6, kServer6));
+    EXPECT_EQ(inbound(udp(kServer6, kA6).data(1400)).replies.at(0).source(), source);
+    EXPECT_EQ(outbound(udp(kA6, kServer6).ttl(1)).replies.at(0).source(), "fd00::1");
+  }
+}
+
+TEST_P(Routing, DropsPacketsThatClaimToComeFromItself) {
+  start(router_rules() + "[firewall]\ninbound = allow\n", Traffic::live);
+  EXPECT_TRUE(meets(outbound(udp("10.0.0.1:5000", kServer)), "spoofed"));
+  EXPECT_TRUE(meets(outbound(udp("[fd00::1]:5000", kServer6)), "spoofed"));
+  EXPECT_TRUE(meets(inbound(tcp("203.0.113.1:5000", kPublicWeb)), "spoofed"));
+  EXPECT_TRUE(meets(inbound(udp("[2001:db8:1::1]:5000", kA6)), "spoofed"));
+  EXPECT_EQ(box().counters().flows_created, 0U);
+}
+
 TEST_P(Routing, TellsTheSenderTheMtu) {
   start(router_rules(), Traffic::live);
   EXPECT_TRUE(meets(outbound(udp(kA, kServer).data(1372).dont_fragment()), kForward));

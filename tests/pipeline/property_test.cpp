@@ -1,4 +1,6 @@
+#include <deque>
 #include <map>
+#include <set>
 
 #include "tests/pipeline/random_traffic.h"
 
@@ -104,12 +106,17 @@ TEST_P(Property, TheNatAgreesWithASimpleModel) {
 
 std::string crowded_rules(size_t variant) {
   constexpr const char* kFiltering[] = {"address-and-port", "address", "endpoint-independent"};
+  const bool proxies = variant % 4 < 2;
   return firewall_rules("max_flows = 15\n") +
          "address = 10.0.0.1/24\n[outside]\naddress = 203.0.113.1/24\n"
          "[nat]\nports = 2000-2009\npool = 203.0.113." +
          std::to_string(1 + variant / 3 % 2) + "\nfiltering = " + kFiltering[variant % 3] + "\n" +
-         kWebForward + kMailStatic + kShortTimeouts + (variant % 2 == 0 ? kNoMail : "") +
-         "[firewall]\nmax_flows_per_host = 6\n";
+         "max_ports_per_host = 3\n" + kWebForward + (proxies ? "syn_proxy = yes\n" : "") +
+         kMailStatic + kShortTimeouts + (variant % 2 == 0 ? kNoMail : "") +
+         tcp_rule("outbound", 81, "allow") + "syn_proxy = yes\n" +
+         (variant % 3 == 2 ? tcp_rule("inbound", 8443, "drop") : "") +
+         "[firewall]\nmax_flows_per_host = 4\nmax_new_flows_per_host = 4\nmulticast = yes\n" +
+         (variant == 3 ? "tcp_midstream = reject\n" : "tcp_midstream = yes\n");
 }
 
 void expect_the_same(const Result& batched, const Result& single, const Arrival& arrival) {
@@ -131,6 +138,10 @@ void expect_the_same(const Result& batched, const Result& single, const Arrival&
 
 // Limits are tight here, so that flows are evicted and ports reused within bursts.
 TEST_P(Property, BurstsOfAnySizeGetTheVerdictsOfSinglePackets) {
+  Counters total;
+  RandomConnections connections(GetParam());
+  size_t picked_up = 0;
+  size_t for_groups = 0;
   for (const Traffic mode : {Traffic::live, Traffic::wire_capture, Traffic::inside_capture}) {
     Box& batched = start(crowded_rules(0), mode);
     Box single(crowded_rules(0), {GetParam(), mode, Batching::off});
@@ -138,6 +149,7 @@ TEST_P(Property, BurstsOfAnySizeGetTheVerdictsOfSinglePackets) {
     for (int round = 0; round < 250 && !HasFailure(); ++round) {
       std::vector<Arrival> arrivals(1 + traffic.below(round % 8 == 0 ? 150 : 24));
       for (Arrival& arrival : arrivals) arrival = traffic.any();
+      connections.add_to(arrivals);
       const auto results = batched.burst(arrivals);
       std::vector<const Result*> expected;
       expected.reserve(arrivals.size());
@@ -145,9 +157,16 @@ TEST_P(Property, BurstsOfAnySizeGetTheVerdictsOfSinglePackets) {
       for (size_t i = 0; i < arrivals.size(); ++i) {
         expect_the_same(*results[i], *expected[i], arrivals[i]);
         traffic.learn(*results[i]);
+        for_groups += results[i]->verdict == Verdict::forward &&
+                      results[i]->frame.view().family == Family::ipv6 &&
+                      results[i]->frame.view().ip<Ipv6>().destination.is_multicast();
+      }
+      connections.learn(results);
+      if (round % 16 == 0) {
+        picked_up += std::ranges::count_if(batched.flows(), &FlowInfo::midstream);
       }
       const std::chrono::milliseconds step(traffic.below(4000));
-      const size_t variant = traffic.below(120);
+      const size_t variant = traffic.below(80);
       for (Box* box : {&batched, &single}) {
         box->wait(step);
         if (variant < 6) box->reload(crowded_rules(variant));
@@ -155,8 +174,94 @@ TEST_P(Property, BurstsOfAnySizeGetTheVerdictsOfSinglePackets) {
     }
     EXPECT_EQ(batched.counters().drops, single.counters().drops);
     EXPECT_GT(batched.counters().flows_evicted, 0U);
+    EXPECT_EQ(batched.repeats(), single.repeats());
+    total += batched.counters();
     expect_everything_to_be_freed(batched);
   }
+  // The traffic has reached what it is meant to.
+  using enum DropReason;
+  for (const DropReason reason :
+       {host_flow_limit, host_port_limit, host_rate_limit, table_full, syn_proxy}) {
+    EXPECT_GT(total[reason], 0U) << name(reason);
+  }
+  EXPECT_GT(total.flows_recycled, 100U);
+  EXPECT_GT(connections.plain_segments, 500U);
+  EXPECT_GT(connections.proxied_segments, 500U);
+  EXPECT_GT(picked_up, 0U);
+  EXPECT_GT(for_groups, 0U);
+}
+
+// A full table of TCP connections, each known by its remote port, in plain queues.
+class EvictionModel {
+ public:
+  enum Queue : uint8_t { finished, unproven, unanswered, live };
+  static constexpr size_t kRoom = 12;
+
+  // Returns whether there is room for it.
+  bool open(unsigned port, Queue queue) {
+    if (ports().size() == kRoom) {
+      auto* const end = queues_.begin() + queue + 1;
+      auto* const victims =
+          std::find_if(queues_.begin(), end, [](const auto& one) { return !one.empty(); });
+      if (victims == end) return false;
+      victims->pop_front();
+    }
+    queues_[queue].push_back(port);
+    return true;
+  }
+
+  void move(unsigned port, Queue queue) {
+    for (auto& each : queues_) std::erase(each, port);
+    queues_[queue].push_back(port);
+  }
+
+  const std::deque<unsigned>& operator[](Queue queue) const { return queues_[queue]; }
+
+  std::set<unsigned> ports() const {
+    std::set<unsigned> all;
+    for (const auto& queue : queues_) all.insert(queue.begin(), queue.end());
+    return all;
+  }
+
+ private:
+  std::array<std::deque<unsigned>, 4> queues_;
+};
+
+TEST_P(Property, ConnectionsGiveWayInTheOrderOfASimpleModel) {
+  using enum EvictionModel::Queue;
+  start(firewall_rules("max_flows = " + std::to_string(EvictionModel::kRoom * GetParam()) + "\n") +
+        "[nat]\npool = 203.0.113.1\n" + kWebForward);
+  RandomTraffic random(GetParam());
+  EvictionModel model;
+  std::map<unsigned, Connection> connections;
+  for (unsigned port = 1000; port < 2500; ++port) {
+    const auto queue = static_cast<EvictionModel::Queue>(1 + random.below(3));
+    if (queue != live && random.below(3) != 0) {
+      const std::string remote = at("192.0.2.1", port);
+      const Connection fresh = queue == unproven
+                                   ? Connection(Side::outside, remote, kPublicWeb)
+                                   : Connection(Side::inside, at("10.0.0.5", port), remote);
+      Connection& connection = connections.emplace(port, fresh).first->second;
+      ASSERT_TRUE(
+          meets(connection.client(box(), kSyn), model.open(port, queue) ? kForward : "table_full"));
+    } else if (!model[queue].empty() && (queue != live || random.below(2) == 0)) {
+      const unsigned chosen = model[queue][random.below(model[queue].size())];
+      Connection& connection = connections.at(chosen);
+      const bool resets = random.below(4) == 0;
+      if (resets) {
+        ASSERT_TRUE(meets(connection.server(box(), kRst | kAck), kForward));
+      } else {
+        ASSERT_TRUE(queue == live ? connection.close(box()) : connection.open(box()));
+      }
+      model.move(chosen, resets || queue == live ? finished : live);
+    }
+    std::set<unsigned> ports;
+    for (const FlowInfo& flow : box().flows()) ports.insert(flow.tuple.remote.port);
+    ASSERT_EQ(ports, model.ports());
+  }
+  EXPECT_GT(box().counters().flows_recycled, 100U);
+  EXPECT_GT(box().counters().flows_evicted, 100U);
+  EXPECT_GT(box().counters()[DropReason::table_full], 0U);
 }
 
 }  // namespace

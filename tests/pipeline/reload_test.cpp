@@ -47,6 +47,56 @@ TEST_P(Reload, AppliesANewStaticOrExemptionToNewFlowsOnly) {
   }
 }
 
+TEST_P(Reload, AppliesShorterTimeoutsToTheTimeAlreadySpentIdle) {
+  const std::string stale = outbound(udp(kA, kServer)).source();
+  outbound(udp(kA6, kServer6));
+  connect(kA, kServer);
+  box().wait(100s);
+  outbound(udp(kB, kServer));
+  connect(kB, kServer);
+  box().wait(20s);
+  box().reload(nat_rules() + "[timeouts]\nudp = 60s\ntcp_established = 60s\n");
+  EXPECT_TRUE(meets(inbound(udp(kServer, stale)), "unsolicited"));
+  box().wait(39s);
+  EXPECT_EQ(box().flows().size(), 2U);
+  box().wait(10s);
+  EXPECT_EQ(box().flows().size(), 0U);
+}
+
+TEST_P(Reload, LetsAPeerUseANewForwardToAHostThatAlreadyTalksToIt) {
+  const std::string phone = "10.0.0.7:5060";
+  const std::string forwarded = "203.0.113.1:600";
+  inbound(udp(kServer, outbound(udp(phone, kServer)).source()));
+  box().reload(nat_rules() + "[forward sip]\nprotocol = udp\nexternal = " + forwarded +
+               "\ninternal = " + phone + "\n");
+  EXPECT_TRUE(goes(inbound(udp(kServer, forwarded)), kServer, phone));
+  EXPECT_TRUE(goes(outbound(udp(phone, kServer)), forwarded, kServer));
+  EXPECT_EQ(box().usage().mappings, 0U);
+}
+
+TEST_P(Reload, MovesDatagramsToANewStaticOnceThePeerUsesIt) {
+  const std::string mail = "10.0.0.25:5000";
+  const std::string old = outbound(udp(mail, kServer)).source();
+  inbound(udp(kServer, old));
+  box().reload(nat_rules() + kMailStatic + "[firewall]\ninbound = allow\n");
+  EXPECT_TRUE(goes(outbound(udp(mail, kServer)), old, kServer));
+  EXPECT_TRUE(goes(inbound(udp(kServer, "203.0.113.30:5000")), kServer, mail));
+  EXPECT_TRUE(goes(outbound(udp(mail, kServer)), "203.0.113.30:5000", kServer));
+  EXPECT_EQ(box().usage().mappings, 0U);
+}
+
+TEST_P(Reload, LetsFinishedFlowsGiveWayToANewHostLimit) {
+  for (unsigned port = 1; port <= 6; ++port) {
+    Connection connection(Side::inside, at("10.0.0.2", port), kServer);
+    ASSERT_TRUE(connection.open(box()) && connection.close(box()));
+  }
+  box().reload(nat_rules() + "[firewall]\nmax_flows_per_host = 2\n");
+  connect(kA, kServer);
+  connect(kA, kStranger);
+  EXPECT_EQ(box().usage().flows_v4, 2U);
+  EXPECT_TRUE(meets(outbound(udp(kA, kServer)), "host_flow_limit"));
+}
+
 TEST_P(Reload, KeepsMappingsAndPairingWhenThePoolGrows) {
   const std::string external = outbound(udp(kA, kServer)).source();
   box().reload(nat_rules("203.0.113.8/29, 203.0.113.1"));

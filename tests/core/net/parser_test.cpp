@@ -18,6 +18,49 @@ const Frame kUdp = udp("10.0.0.2:5000", "198.51.100.1:53").data(4);
 const Frame kTcp6 = tcp("[fd00::2]:5000", "[2001:db8::1]:80");
 const std::vector<uint8_t> kPadding{0, 0, 1, 4, 0, 0, 0, 0};
 
+auto fields_of(const View& view) {
+  return std::tuple(view.network, view.payload, view.payload_length, view.captured,
+                    view.fragment_offset, view.fragment_lead, view.ports.source.value(),
+                    view.ports.destination.value(), view.family, view.protocol, view.transport,
+                    bool{view.more_fragments}, bool{view.unsized});
+}
+
+TEST(Parser, AgreesWithItsQuickCaseOnWhateverThatAccepts) {
+  const std::vector<Frame> common{kUdp,
+                                  kUdp.vlan(3),
+                                  kTcp6,
+                                  kTcp6.scale(7).data(9).vlan(4),
+                                  tcp("10.0.0.2:1", "192.0.2.1:2").dont_fragment(),
+                                  udp("[fd00::2]:1", "[2001:db8::1]:2")};
+  std::mt19937 random(1);
+  size_t accepted = 0;
+  for (size_t round = 0; round < 30'000; ++round) {
+    std::vector<uint8_t> bytes = common[round % common.size()].bytes();
+    const size_t changes = round / common.size() % 4;
+    for (size_t change = 0; change < changes; ++change)
+      bytes[12 + random() % (bytes.size() - 12)] ^= 1 << random() % 8;
+    if (changes == 3) bytes.resize(random() % (bytes.size() + 20));
+    Frame frame(bytes);
+    // A wrong header checksum would hide most changes to an IPv4 header.
+    if (const View view = frame.view();
+        round % 5 != 0 && view.network != nullptr && view.family == Family::ipv4) {
+      view.ip<Ipv4>().checksum = {};
+      view.ip<Ipv4>().checksum = Sum().add_fixed<sizeof(Ipv4Header)>(view.network).checksum();
+    }
+    View quick;
+    if (!parse_common(frame.bytes(), quick)) {
+      ASSERT_NE(changes, 0U);
+      continue;
+    }
+    View full;
+    ASSERT_EQ(parse(frame.bytes(), frame.wire_length(), full), ParseStatus::ok) << round;
+    ASSERT_EQ(fields_of(quick), fields_of(full)) << round;
+    ASSERT_TRUE(has_valid_ip_checksum(full)) << round;
+    accepted += changes != 0;
+  }
+  EXPECT_GT(accepted, 5000U);
+}
+
 TEST(Parser, TellsACutFrameFromAShortOneAtEveryLength) {
   for (const Frame& frame :
        {udp("10.0.0.2:1", "192.0.2.1:2").ip_options({1, 1, 1, 0}).vlan(3),

@@ -33,6 +33,27 @@ TEST(Table, RoundsItsCapacityOnlyToABucket) {
   EXPECT_EQ(flows(1'000'001).bytes(), Flows::bytes_for(1'000'001));
 }
 
+TEST(Table, FindsAnEntryByItsHashAndValueWhereverInsertsHaveMovedIt) {
+  Flows table = flows(1024);
+  ASSERT_TRUE(add_flows(table, 0, 970));
+  for (uint32_t number = 0; number < 1100; ++number) {
+    const Slot slot =
+        table.find_if(table.hash(flow(number)), [&](uint64_t value) { return value == number; });
+    EXPECT_EQ(slot, table.find(flow(number)));
+    EXPECT_EQ(slot != kNoSlot, number < 970);
+  }
+}
+
+TEST(Table, TellsEntriesWithOneHashApartByTheirValues) {
+  Flows table = flows(64);
+  const auto keys = twins(table);
+  for (const uint64_t value : {0, 1}) table.insert(keys[value], value, 100);
+  for (const uint64_t wanted : {0, 1, 2}) {
+    EXPECT_EQ(table.find_if(table.hash(keys[0]), [&](uint64_t value) { return value == wanted; }),
+              wanted < 2 ? table.find(keys[wanted]) : kNoSlot);
+  }
+}
+
 TEST(Table, RefusesMoreSlotsThanItCanNumber) {
   EXPECT_THROW(flows(kMaxCapacity + 1), std::bad_alloc);
   EXPECT_THROW(flows(SIZE_MAX), std::bad_alloc);

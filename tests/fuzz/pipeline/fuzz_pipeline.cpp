@@ -1,6 +1,7 @@
-// The input is a byte that picks the workers and the mode, and then records: a control byte, a
-// length byte, and that many bytes of an IP packet. They go through two boxes, in bursts and one at
-// a time. The results must be the same, no inside address may leave, and nothing may be left over.
+// The input is a byte that picks the workers, the mode and the rules, and then records: a control
+// byte, a length byte, and that many bytes of an IP packet. They go through two boxes, in bursts
+// and one at a time. The results must be the same, no inside address may leave, and nothing may be
+// left over.
 
 #include <algorithm>
 #include <cstdlib>
@@ -42,16 +43,44 @@ destination_port = 25
 action = reject
 )";
 
+// The second set of rules adds these to the first.
+constexpr const char* kGuards = R"(
+[rule guarded-in]
+direction = inbound
+protocol = tcp
+destination_port = 80
+action = allow
+syn_proxy = yes
+[rule guarded-out]
+direction = outbound
+protocol = tcp
+destination_port = 443
+action = allow
+syn_proxy = yes
+)";
+
+// The third also has limits for each host, and passes IPv6 multicast where it is a bridge.
+std::string rules_of(unsigned variant) {
+  std::string rules = kRules;
+  if (variant == 2) {
+    rules.insert(rules.find("[forward"), "max_ports_per_host = 2\n");
+    rules.insert(rules.find("[rule"),
+                 "max_flows_per_host = 3\nmax_new_flows_per_host = 4\nmulticast = yes\n");
+  }
+  return variant == 0 ? rules : rules + kGuards;
+}
+
 enum Control : uint8_t {
   kInbound = 0x01,
   kRepair = 0x02,  // set the length and the checksums, which a fuzzer would seldom hit
   kCut = 0x04,
   kTagged = 0x08,
   kEndsBurst = 0x10,
-  kWait = 0x60,  // after the burst: nothing, 3 s, 27 s or 243 s
+  kWait = 0x60,    // after the burst: nothing, 3 s, 27 s or 243 s
+  kCookie = 0x80,  // with kRepair: the acknowledgement counts from the latest SYN cookie
 };
 
-Frame frame_of(uint8_t control, ConstBytes packet) {
+Frame frame_of(uint8_t control, ConstBytes packet, uint32_t cookie) {
   const bool v6 = !packet.empty() && packet[0] >> 4 == 6;
   std::vector<uint8_t> bytes(sizeof(EthernetHeader) + packet.size());
   header_at<EthernetHeader>(bytes.data()).type = v6 ? ether_type::kIpv6 : ether_type::kIpv4;
@@ -59,10 +88,22 @@ Frame frame_of(uint8_t control, ConstBytes packet) {
   const size_t header = v6 ? sizeof(Ipv6Header) : sizeof(Ipv4Header);
   if ((control & kRepair) != 0 && packet.size() >= header) {
     store(&bytes[v6 ? 18 : 16], Be16::of(packet.size() - (v6 ? header : 0)));
-    if (View view; parse(bytes, bytes.size(), view) == ParseStatus::ok) set_checksums(view);
+    if (View view; parse(bytes, bytes.size(), view) == ParseStatus::ok) {
+      if ((control & kCookie) != 0 && view.transport == Transport::tcp) {
+        Be32& number = view.tcp().acknowledgement;
+        number = Be32::of(number.value() + cookie);
+      }
+      set_checksums(view);
+    }
   }
   const Frame frame = (control & kTagged) != 0 ? Frame(bytes).vlan(1) : Frame(bytes);
   return (control & kCut) != 0 ? frame.cut(frame.bytes().size() * 3 / 4) : frame;
+}
+
+void note_cookie(const Result& result, uint32_t& cookie) {
+  if (result.reason != DropReason::syn_proxy || result.replies.empty()) return;
+  const TcpHeader& answer = result.replies[0].view().tcp();
+  if (answer.flags == (tcp_flag::kSyn | tcp_flag::kAck)) cookie = answer.sequence.value();
 }
 
 bool is_inside(Ipv4 address) { return address.number() >> 24 == 10; }
@@ -83,26 +124,32 @@ void compare(const Result& batched, const Result& single) {
 void run(ConstBytes input) {
   BoxOptions options{.workers = 1U + input[0] % 3,
                      .traffic = static_cast<Traffic>(input[0] / 3 % 3)};
-  Box batched(kRules, options);
+  const std::string rules = rules_of(input[0] / 9 % 3);
+  Box batched(rules, options);
   options.batching = Batching::off;
-  Box single(kRules, options);
+  Box single(rules, options);
+  uint32_t cookie = 0;
   std::vector<Arrival> burst;
   for (input = input.subspan(1); input.size() >= 2;) {
     const uint8_t control = input[0];
     const ConstBytes packet = input.subspan(2, std::min<size_t>(input[1], input.size() - 2));
     input = input.subspan(2 + packet.size());
-    burst.push_back(
-        {(control & kInbound) != 0 ? Side::outside : Side::inside, frame_of(control, packet)});
+    burst.push_back({(control & kInbound) != 0 ? Side::outside : Side::inside,
+                     frame_of(control, packet, cookie)});
     if ((control & kEndsBurst) == 0 && input.size() >= 2) continue;
     std::vector<const Result*> expected;
     expected.reserve(burst.size());
     for (const Arrival& arrival : burst) expected.push_back(single.burst({arrival})[0]);
     const auto results = batched.burst(std::exchange(burst, {}));
-    for (size_t i = 0; i < results.size(); ++i) compare(*results[i], *expected[i]);
+    for (size_t i = 0; i < results.size(); ++i) {
+      compare(*results[i], *expected[i]);
+      note_cookie(*results[i], cookie);
+    }
     constexpr int kSeconds[] = {0, 3, 27, 243};
     for (Box* box : {&batched, &single})
       box->wait(std::chrono::seconds(kSeconds[(control & kWait) >> 5]));
   }
+  require(batched.repeats() == single.repeats());
   batched.wait(std::chrono::hours(3));
   const Usage left = batched.usage();
   require(left.flows_v4 + left.flows_v6 + left.mappings + left.hosts + left.held_fragments == 0);
