@@ -166,10 +166,13 @@ class Exchange {
   bool fits_sequence(const Segment& segment) const {
     // After an overrun, the sender's bare acknowledgements lie beyond the window too. They must
     // still count, because they open the window for the other direction.
-    const bool follows_overrun = segment.flags == tcp_flag::kAck && segment.length == 0 &&
-                                 sender_.limit <= segment.sequence &&
-                                 segment.sequence <= sender_.end;
-    return sequence_fits(within_limit(sender_), receiver_, segment) || follows_overrun;
+    return sequence_fits(within_limit(sender_), receiver_, segment) ||
+           (segment.flags == tcp_flag::kAck && follows_overrun(segment));
+  }
+
+  bool follows_overrun(const Segment& segment) const {
+    return segment.length == 0 && sender_.limit <= segment.sequence &&
+           segment.sequence <= sender_.end;
   }
 
   bool fits_acknowledgement(Sequence ack) const {
@@ -273,7 +276,10 @@ class Exchange {
     const bool connecting = saw(to_, tcp_seen::kRestart) || !saw(from_, tcp_seen::kAcknowledged);
     if (connecting && answers_latest_syn(reset, opener)) return TcpCheck::counts;
     if (is_silent(to_) && reset.sequence == receiver_.end) return TcpCheck::counts;
-    if (!fits_sequence(reset)) return TcpCheck::bad_window;
+    if (!fits_sequence(reset)) {
+      // A host that aborts after an overrun does so from beyond the window.
+      return follows_overrun(reset) ? TcpCheck::passes : TcpCheck::bad_window;
+    }
     // Some stacks set ACK on a reset and leave the number 0.
     const bool checkable = acknowledges && reset.acknowledgement.value != 0 && !is_silent(to_);
     if (checkable && !fits_acknowledgement(reset.acknowledgement)) return TcpCheck::bad_ack;

@@ -16,8 +16,8 @@
 //                                    +-- the sender of the reset ----+
 //                                        goes on talking
 //
-// After FINs, a SYN makes a new flow only once both are acknowledged. Until then it is treated as
-// in ESTABLISHED.
+// After FINs, a SYN makes a new flow only once all data is acknowledged. Until then it is treated
+// as in ESTABLISHED.
 //
 // The phase is not stored. It follows from what each peer has been seen to do (tcp_seen).
 //
@@ -48,11 +48,11 @@ TcpCheck track_tcp(TcpState& state, LatestSyn& syn, Peer opener, Peer from, cons
 // gap, this moves the state past it and returns true. Track the segment afterwards.
 bool skip_capture_gap(TcpState& state, LatestSyn& syn, Peer from, const Segment& segment);
 
-// Whether nothing is left to deliver. Until both FINs are acknowledged, they and the data before
-// them may have to be sent again, so a stray SYN must not take the connection's place.
+// Whether no data is left to deliver. Data before a FIN may have to be sent again, so until it is
+// acknowledged a stray SYN must not take the connection's place. The FIN itself is not waited for.
 inline bool is_over(const TcpState& state) {
   const auto delivered = [&](Peer peer) {
-    return state.windows[peer].acknowledged == state.windows[peer].end;
+    return state.windows[peer].end - state.windows[peer].acknowledged <= 1;
   };
   return state.either_saw(tcp_seen::kReset) ||
          (state.both_saw(tcp_seen::kFin) && delivered(Peer::host) && delivered(Peer::remote));

@@ -191,7 +191,9 @@ TEST_P(Tcp, EstablishedPassesAnOverrunWithoutMovingTheWindow) {
   EXPECT_EQ(server({kAck, 1001, 1, 1000}), passes);
   EXPECT_EQ(server({kAck, 2001, 1, 1}), bad_window);
   EXPECT_EQ(server({kAck, 1001, 2, 1000}), bad_window) << "it acknowledges what was never sent";
-  EXPECT_EQ(server({kRst, 2001}), bad_window);
+  EXPECT_EQ(server({kRst, 2002}), bad_window);
+  EXPECT_EQ(server({kRst, 2001}), passes) << "an abort, which the receiver may challenge";
+  EXPECT_EQ(phase(), TcpPhase::established);
   EXPECT_EQ(server({kFin | kAck, 1500, 1}), passes);
   EXPECT_EQ(client({kFin | kAck, 1, 2001}), counts) << "the receiver took it after all";
   EXPECT_EQ(phase(), TcpPhase::established) << "that FIN did not count";
@@ -354,7 +356,7 @@ TEST_P(Tcp, HalfClosedStaysEstablishedUntilTheSecondFin) {
   EXPECT_EQ(client({kSyn, 70'000}), reopens);
 }
 
-TEST_P(Tcp, ClosingSurvivesASynUntilBothFinsAreAcknowledged) {
+TEST_P(Tcp, ClosingSurvivesASynUntilAllDataIsAcknowledged) {
   establish();
   client({kFin | kAck, 1, 1});
   server({kFin | kAck, 1, 2, 800});
@@ -368,11 +370,18 @@ TEST_P(Tcp, ClosingSurvivesASynUntilBothFinsAreAcknowledged) {
 TEST_P(Tcp, ClosingStartsAfreshIfTheLastAckWasMissedAndTheServerAgrees) {
   establish();
   client({kFin | kAck, 1, 1});
-  server({kFin | kAck, 1, 2});
+  server({kFin | kAck, 1, 2, 800});
   EXPECT_EQ(client({kSyn, 70'000}), passes);
   EXPECT_EQ(server({kSyn | kAck, 500'000, 70'001}), counts);
   EXPECT_EQ(client({kAck, 70'001, 500'001, 10}), counts);
   EXPECT_EQ(phase(), TcpPhase::established);
+}
+
+TEST_P(Tcp, ClosingDoesNotWaitForTheAckOfABareFin) {
+  establish();
+  client({kFin | kAck, 1, 1});
+  server({kFin | kAck, 1, 2});
+  EXPECT_EQ(client({kSyn, 70'000}), reopens);
 }
 
 TEST_P(Tcp, MidstreamLearnsWhatWasInFlight) {

@@ -10,6 +10,7 @@ each segment what its receiver would do with it.
 import copy
 import random
 from dataclasses import dataclass, replace
+from itertools import permutations
 from typing import Optional
 
 from packets import ACK, FIN, RST, SYN
@@ -257,7 +258,7 @@ class Crossing:
     tracked: str  # the firewall's own state for the connection, afterwards
     receiver: str  # its state
     effect: str  # what it would do with the segment
-    live: bool  # both hosts have the segment's connection open
+    live: bool  # both hosts have the segment's connection open, and may have data to deliver
 
     def __str__(self):
         segment = self.segment
@@ -336,6 +337,8 @@ class Dialogue:
         passed, tracked = self.firewall(segment)
         live = all(stack.state == "open" and stack.connection == segment.connection
                    for stack in (self.client, self.server))
+        live = live and not all(stack.fin_sent and ahead(stack.next, peer.expected) <= 1
+                                for stack, peer in permutations((self.client, self.server)))
         self.crossings.append(
             Crossing(segment, passed, tracked, receiver.state, receiver.would(segment), live))
         if passed:

@@ -14,10 +14,12 @@ import struct
 import subprocess
 from collections import Counter
 from functools import partial
+from itertools import dropwhile
 
 from hosts import Host
 from lab import BINARY, ROOT
-from packets import ACK, RST, SECOND, SYN, TCP, Endpoint, Frame, address, ethernet, tcp, write_pcap
+from packets import (ACK, FIN, RST, SECOND, SYN, TCP, Endpoint, Frame, address, ethernet, tcp,
+                     write_pcap)
 from tcp_model import Dialogue
 
 DIALOGUES = int(os.environ.get("CUCKOOWALL_DIALOGUES", 500))
@@ -145,7 +147,7 @@ def stray_syn_ack(now, before):
 
 
 def earlier_connection(now, before):
-    """Another connection has begun: with another number, or with the same one after a reset."""
+    """Another connection has begun: with another number, or with the same one after a close."""
     if now.segment.forged or now.live:
         return False
     for outbound, first in zip((True, False), now.segment.connection):
@@ -154,9 +156,9 @@ def earlier_connection(now, before):
         since = numbers[numbers.index(first):] if first in numbers else numbers
         if first is not None and set(since) - {first}:
             return True
-    own = [past.segment.flags & (SYN | RST) for past in before
+    own = [past.segment.flags for past in before
            if past.segment.connection and past.segment.connection[0] == now.segment.connection[0]]
-    return RST in own and SYN in own[own.index(RST):]
+    return SYN in dropwhile(lambda flags: not flags & (RST | FIN), own)
 
 
 def wrong_in_a_handshake(now, before):
