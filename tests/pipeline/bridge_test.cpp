@@ -83,8 +83,9 @@ TEST_P(Bridge, PutsPacketsForGroupsToTheRulesOfTheirDirection) {
     const auto packets = side == Side::inside ? group_packets("10.0.0.2", "fd00::2")
                                               : group_packets("192.0.2.1", "2001:db8::1");
     const std::string closed = firewall_rules() + kMulticast + "outbound = drop\n";
-    start(closed + "[rule lan]\naction = allow\nprotocol = udp, vrrp, ospf, igmp\ndirection = " +
-          direction + "\n");
+    const std::string rule =
+        "[rule lan]\naction = allow\nprotocol = udp, vrrp, ospf, igmp\ndirection = " + direction;
+    start(closed + rule);
     for (const Frame& frame : packets) {
       EXPECT_TRUE(crosses(box(), side, frame)) << frame.destination();
       EXPECT_TRUE(crosses(box(), side, frame)) << frame.destination() << ", on its flow";

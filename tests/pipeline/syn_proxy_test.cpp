@@ -324,6 +324,19 @@ TEST_P(Proxy, ServesTheSameEndpointsAgainAfterACloseOrAClientsRestart) {
   EXPECT_EQ(box().usage().flows_v4, 1U);
 }
 
+TEST_P(Proxy, GivesEachEndItsOwnNumbersInAQuotedSegment) {
+  shake_hands();
+  const Frame down = outbound(server(kAck).data(1000)).frame;
+  for (const size_t quoted : {8, 1020}) {
+    const Result& error = inbound(icmp_error("192.0.2.9", down, {3, 4, 576, quoted}));
+    EXPECT_TRUE(goes(error, "192.0.2.9", "10.0.0.5"));
+    EXPECT_EQ(load<Be32>(&error.frame.bytes().at(14 + 20 + 8 + 20 + 4)).value(), 5001U);
+  }
+  const Result& error = outbound(icmp_error("10.0.0.9", inbound(ack_.data(100)).frame));
+  EXPECT_TRUE(goes(error, "203.0.113.1", "198.51.100.99"));
+  EXPECT_EQ(sequence_of(error.frame.quote()), 1001U);
+}
+
 TEST_P(Proxy, AdjustsAFragmentedSegment) {
   shake_hands();
   std::vector<Frame> pieces;

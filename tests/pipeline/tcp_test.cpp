@@ -132,9 +132,11 @@ TEST_P(TcpFlow, PassesDataALittleBeyondTheWindowOrLongAcknowledgedButIsNotRefres
 
 TEST_P(TcpFlow, ReopensByAnotherPublicAddressOnlyAfterARealClose) {
   const std::string second = "203.0.113.2:443";
+  const std::string rules = nat_rules() + kWebForward +
+                            "[forward b]\nprotocol = tcp\nexternal = " + second +
+                            "\ninternal = " + kWeb + "\n";
   for (const bool by_reset : {false, true}) {
-    start(nat_rules() + kWebForward + "[forward b]\nprotocol = tcp\nexternal = " + second +
-          "\ninternal = " + kWeb + "\n");
+    start(rules);
     Connection old(Side::outside, kStranger, kPublicWeb);
     Connection fresh(Side::outside, kStranger, second, 900'000'000);
     ASSERT_TRUE(old.open(box()));
