@@ -31,7 +31,12 @@ class Deliberate(NamedTuple):
     why: str
 
 
-DELIBERATE: list[Deliberate] = []
+RECONNECTS = "The client of a connection that was picked up midstream may reconnect"
+DELIBERATE = [
+    Deliberate("tcp_state", "forward", "forward TCP SYN after the close", RECONNECTS),
+    Deliberate("tcp_window", "forward", "forward TCP SYN-ACK after the close", RECONNECTS),
+    Deliberate("tcp_ack", "forward", "forward TCP ACK", RECONNECTS),
+]
 
 
 class Input(NamedTuple):
