@@ -291,10 +291,10 @@ def test_json_alone_goes_to_standard_output(replay, cuckoowall, tmp_path):
     assert set(tmp_path.iterdir()) == before
 
 
-def test_workers_come_from_the_rules_and_need_a_port_each(replay, rules):
+def test_workers_come_from_the_rules_and_may_outnumber_the_ports(replay, rules):
     rules("ports = 5000-5003\n[system]\nworkers = 4\n")
     assert replay(pcap([QUERY])).summary["workers"] == 4
-    assert "4 ports" in replay(pcap([QUERY]), "--workers", "5", status=2).stderr
+    assert replay(pcap([QUERY]), "--workers", "5").summary["forwarded"] == 1
 
 
 def test_the_summary_stays_short_with_ten_thousand_rules(replay, rules):

@@ -91,9 +91,9 @@ class ReplayCommand final : public Command {
     const std::vector<std::string> paths = capture_paths();
     if (output_ == "") throw Error::bad_input("-o needs the name of a folder");
     const Loaded rules = load_rules(rules_, Purpose::replay);
-    const auto policy =
-        std::make_shared<const Policy>(rules.config, worker_count(*rules.config),
-                                       capture_ ? Traffic::inside_capture : Traffic::wire_capture);
+    const auto policy = std::make_shared<const Policy>(
+        rules.config, workers_.value_or(rules.config->system.workers),
+        capture_ ? Traffic::inside_capture : Traffic::wire_capture);
     require_memory(*policy);
     Inputs inputs(paths);
 
@@ -128,16 +128,6 @@ class ReplayCommand final : public Command {
       throw Error::bad_input("only one of the two captures can be standard input");
     }
     return {*inside, *outside};
-  }
-
-  uint32_t worker_count(const Config& config) const {
-    const auto workers = static_cast<uint32_t>(workers_.value_or(config.system.workers));
-    if (!config.nat) return workers;
-    const uint32_t ports = config.nat->ports.last - config.nat->ports.first + 1;
-    if (workers <= ports) return workers;
-    throw Error::bad_input(
-        fmt::format("{} workers need a public port each, but [nat] ports has only {}", workers,
-                    count_of(ports, "port")));
   }
 
   std::string rules_;
