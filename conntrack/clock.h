@@ -47,12 +47,19 @@ class Lifetimes {
         other_(lifetime_of(timeouts.other, now)) {}
 
   uint16_t of(Protocol protocol, TcpPhase phase) const {
+    const uint16_t lifetime = look_up(protocol, phase);
+    // The rule file allows no timeout so long. Saying so spares each timer the table's own check.
+    if (lifetime > Ticks(std::chrono::hours(25)).count()) __builtin_unreachable();
+    return lifetime;
+  }
+
+ private:
+  uint16_t look_up(Protocol protocol, TcpPhase phase) const {
     if (protocol == Protocol::tcp) return tcp_[static_cast<size_t>(phase)];
     if (protocol == Protocol::udp) return udp_;
     return protocol == Protocol::icmp || protocol == Protocol::icmpv6 ? icmp_ : other_;
   }
 
- private:
   std::array<uint16_t, 3> tcp_{};
   uint16_t udp_ = 0;
   uint16_t icmp_ = 0;

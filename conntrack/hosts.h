@@ -56,7 +56,13 @@ class Hosts {
   HostLimits& limits(HostId id) const { return limits_[id]; }
 
   // The chain in which an address belongs.
-  HostId& chain_of(Ip address) const { return chains_[hasher_.one(address, chain_count_).bucket]; }
+  HostId& chain_of(Ip address) const {
+    if constexpr (Ip::kFamily == Family::ipv4) {
+      return chains_[hasher_(address.bits.raw, chain_count_).bucket];
+    } else {
+      return chains_[hasher_.one(address, chain_count_).bucket];
+    }
+  }
 
   HostId find(Ip address, HostId chain) const {
     HostId id = chain;
@@ -100,7 +106,10 @@ class Hosts {
   static constexpr size_t expected_for(size_t flows) { return flows / 16 + 1; }
   static constexpr size_t chains_for(size_t flows) { return flows / 4 + 1; }
 
-  cuckoopp::Hasher<cuckoopp::SimdNative> hasher_;
+  // An IPv6 host chooses half of its address.
+  std::conditional_t<Ip::kFamily == Family::ipv4, WordHasher,
+                     cuckoopp::Hasher<cuckoopp::SimdNative>>
+      hasher_;
   uint32_t chain_count_;
   Records<HostId> chains_;
   Records<Host<Ip>> hosts_;

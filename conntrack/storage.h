@@ -7,6 +7,8 @@
 #include <algorithm>
 #include <type_traits>
 
+#include "core/net/address.h"
+
 namespace cuckoowall {
 
 using cuckoopp::Hash;
@@ -31,6 +33,26 @@ struct TableSetup {
   TableSetup lazy_unless(bool in_use) const {
     return {secret, numa_node, in_use ? paging : Paging::lazy};
   }
+};
+
+// A keyed hash of one word, in a third of the instructions of the flow table's. It is weaker, so it
+// is only for keys of which nobody outside chooses any bit, and an inside host only a few.
+class WordHasher {
+ public:
+  explicit WordHasher(const cuckoopp::Secret& secret) : keys_(secret.words()) {}
+
+  Hash operator()(uint64_t word, uint32_t buckets) const {
+    const uint64_t once = fold(word ^ keys_[0], 0x9e3779b97f4a7c15);
+    return Hash::from_digest(fold(once ^ keys_[1], 0xd6e8feb86659fd93), buckets);
+  }
+
+ private:
+  static uint64_t fold(uint64_t a, uint64_t b) {
+    const Uint128 product = Uint128{a} * b;
+    return static_cast<uint64_t>(product >> 64) ^ static_cast<uint64_t>(product);
+  }
+
+  cuckoopp::Secret::Words keys_;
 };
 
 template <class Table>

@@ -2,7 +2,7 @@
 
 namespace cuckoowall {
 
-[[gnu::noinline]] uint8_t scale_offered(const View& syn) {
+[[gnu::noinline]] uint8_t scale_offered(View syn) {
   uint8_t scale = syn.captured < syn.tcp().size() ? Segment::kUnknownScale : Segment::kNoScale;
   for_each_option(syn, [&](ConstBytes option) {
     if (option[0] == tcp_option::kScale && option.size() == 3) {
@@ -12,7 +12,7 @@ namespace cuckoowall {
   return scale;
 }
 
-void clamp_mss(const View& syn, uint16_t limit) {
+void clamp_mss(View syn, uint16_t limit) {
   for_each_option(syn, [&](Bytes option) {
     if (option[0] != tcp_option::kMss || option.size() != 4) return;
     if (load<Be16>(&option[2]).value() <= limit) return;

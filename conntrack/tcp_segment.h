@@ -78,24 +78,30 @@ void edit_header(const View& view, auto&& edit) {
   view.tcp().checksum = Sum().replace(before, Sum().add(header)).update(view.tcp().checksum);
 }
 
-// A SYN's Segment::scale.
-uint8_t scale_offered(const View& syn);
+// A SYN's Segment::scale. This and `clamp_mss` take a copy of the view, so that the caller's can
+// stay in registers.
+uint8_t scale_offered(View syn);
 
-inline Segment segment_of(const View& view) {
+// `flags` are the segment's control flags.
+inline Segment segment_of(const View& view, uint8_t flags) {
   using namespace tcp_flag;
   const TcpHeader& tcp = view.tcp();
-  const uint8_t flags = control_flags(tcp);
-  const bool syn = (flags & kSyn) != 0;
-  const bool has_options = tcp.size() != sizeof tcp;
-  return {.sequence = {tcp.sequence.value()},
-          .acknowledgement = {tcp.acknowledgement.value()},
-          .length = view.payload_length - tcp.size() + syn + ((flags & kFin) != 0),
-          .window = tcp.window.value(),
-          .flags = flags,
-          .scale = syn && has_options ? scale_offered(view) : Segment::kNoScale};
+  Segment segment{.sequence = {tcp.sequence.value()},
+                  .acknowledgement = {tcp.acknowledgement.value()},
+                  .length = view.payload_length - tcp.size() + ((flags & kFin) != 0),
+                  .window = tcp.window.value(),
+                  .flags = flags};
+  if ((flags & kSyn) != 0) {
+    ++segment.length;
+    if (tcp.size() != sizeof tcp) [[unlikely]]
+      segment.scale = scale_offered(view);
+  }
+  return segment;
 }
 
+inline Segment segment_of(const View& view) { return segment_of(view, control_flags(view.tcp())); }
+
 // Lowers the maximum segment size that a SYN announces.
-void clamp_mss(const View& syn, uint16_t limit);
+void clamp_mss(View syn, uint16_t limit);
 
 }  // namespace cuckoowall

@@ -24,7 +24,7 @@ struct [[gnu::packed]] Sequence {
   }
 };
 
-constexpr Sequence later(Sequence a, Sequence b) { return a <= b ? b : a; }
+constexpr Sequence later(Sequence a, Sequence b) { return {a <= b ? b.value : a.value}; }
 
 // The two ends of a connection: the first and the second endpoint of the flow's key.
 enum class Peer : uint8_t { host, remote };

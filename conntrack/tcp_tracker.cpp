@@ -319,21 +319,25 @@ class Exchange {
 
 [[gnu::flatten]] void start_tcp(TcpState& state, LatestSyn& syn, Peer from,
                                 const Segment& segment) {
-  Exchange exchange(state, syn, from);
-  if (segment.has(tcp_flag::kSyn)) {
-    exchange.start_with_syn(segment);
+  if (!segment.has(tcp_flag::kSyn)) {
+    Exchange(state, syn, from).start_midstream(segment);
+  } else if (from == Peer::host) {
+    Exchange(state, syn, Peer::host).start_with_syn(segment);
   } else {
-    exchange.start_midstream(segment);
+    Exchange(state, syn, Peer::remote).start_with_syn(segment);
   }
 }
 
 [[gnu::flatten]] TcpCheck track_tcp(TcpState& state, LatestSyn& syn, Peer opener, Peer from,
                                     const Segment& segment) {
-  Exchange exchange(state, syn, from);
-  if (segment.has(tcp_flag::kRst)) return exchange.on_reset(segment, opener);
-  if (!segment.has(tcp_flag::kSyn)) return exchange.on_ack(segment);
-  return segment.has(tcp_flag::kAck) ? exchange.on_syn_ack(segment, opener)
-                                     : exchange.on_syn(segment, opener);
+  const auto track = [&](Exchange exchange) {
+    if (segment.has(tcp_flag::kRst)) return exchange.on_reset(segment, opener);
+    if (!segment.has(tcp_flag::kSyn)) return exchange.on_ack(segment);
+    return segment.has(tcp_flag::kAck) ? exchange.on_syn_ack(segment, opener)
+                                       : exchange.on_syn(segment, opener);
+  };
+  // With the sender as a constant, each copy finds every field at a fixed place.
+  return from == Peer::host ? track({state, syn, Peer::host}) : track({state, syn, Peer::remote});
 }
 
 bool skip_capture_gap(TcpState& state, LatestSyn& syn, Peer from, const Segment& segment) {

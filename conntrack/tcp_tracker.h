@@ -104,4 +104,16 @@ inline bool track_established(TcpState& state, Peer from, const Segment& segment
   return true;
 }
 
+// The same for any connection whose handshake is complete, and for a FIN too.
+inline bool track_open(TcpState& state, Peer from, Segment segment) {
+  const bool fin = segment.has(tcp_flag::kFin);
+  segment.flags &= ~tcp_flag::kFin;
+  if (!state.both_saw(tcp_seen::kAcknowledged) || state.saw(from, tcp_seen::kReset) ||
+      !track_established(state, from, segment)) {
+    return false;
+  }
+  if (fin) state.seen[from] |= tcp_seen::kFin;
+  return true;
+}
+
 }  // namespace cuckoowall

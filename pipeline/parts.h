@@ -34,12 +34,11 @@ struct Version {
 
 // What the steps have found out about the packets of a burst, a bit for each.
 struct Burst {
+  Packet* packets = nullptr;
   Mask inbound = 0;
-  Mask ipv6 = 0;
   Mask udp = 0;
-  Mask portless = 0;  // neither TCP nor UDP
-  Mask keyless = 0;   // they take no part in the lookup
-  Mask fragments = 0;
+  Mask uncommon = 0;  // they were parsed in full, and have their descriptors
+  Mask barriers = 0;  // uncommon ones that may change a flow, so that nothing may overtake them
   Mask unmapped = 0;  // inbound, for a public endpoint that no host is behind
   Mask foreign = 0;   // for another worker
   Mask hits = 0;      // the table has a flow that is almost surely theirs
@@ -75,27 +74,36 @@ struct Pipeline::Parts {
   Fragments fragments;
   Version<Ipv4> v4;
   Version<Ipv6> v6;
+
+  // By position in the burst. A common packet gets its descriptor only if it is not routine.
+  std::array<uint8_t*, kMaxPackets> networks{};  // its IP header
+  std::array<Bound, kMaxPackets> bounds;         // for inbound IPv4
   std::array<Descriptor, kMaxPackets> descriptors;
 
   // The steps of the packet path, in order.
   void begin(Time now);
   Burst look_up(std::span<Packet> packets);
   Burst parse(std::span<Packet> packets);
-  bool parse_uncommon(Packet& packet, Descriptor& descriptor);
-  template <class Ip>
-  void add_key(Burst& burst, size_t position);
+  void parse_uncommon(Burst& burst, size_t position);
   template <class Ip>
   void steer(Burst& burst, Version<Ip>& version);
   template <class Ip>
   void look_up(Burst& burst, Version<Ip>& version);
   template <class Ip>
   Mask follow_routine_flows(const Burst& burst, Version<Ip>& version, Mask which);
-  template <Transport kTransport, Direction kDirection, class Ip>
-  Mask follow_run(Version<Ip>& version, Mask run, Mask& interrupted);
-  void settle(size_t position);
-  template <class Ip>
-  Decision settle(Version<Ip>& version, size_t position);
+  template <Protocol kProtocol, Direction kDirection, class Ip>
+  Mask follow_run(Packet* packets, Version<Ip>& version, Mask run, Mask& interrupted);
+  void settle(const Burst& burst, Mask which);
+  template <Direction kDirection, class Ip>
+  Mask settle_run(const Burst& burst, Version<Ip>& version, Mask which, Mask alike);
+  template <Direction kDirection, class Ip>
+  void settle_all(const Burst& burst, Version<Ip>& version, Mask run);
+  template <Direction kDirection, class Ip>
+  Decision settle(const Burst& burst, Version<Ip>& version, size_t position);
+  template <Direction kDirection, class Ip>
+  Decision describe_and_settle(const Burst& burst, Version<Ip>& version, size_t position);
   Decision settle_alone(Descriptor& descriptor);
+  Decision parse_and_settle(Packet& packet);
   Decision turn_round(Packet& packet);
   void conclude(Packet& packet, Decision decision);
   void settle_woken_fragments();

@@ -28,12 +28,12 @@ void Pipeline::process(std::span<Packet> burst, Time now) {
     parts.context.counters[Verdict::hand_off] += std::popcount(found.foreign);
 
     // Nothing that another packet does can change what happens to one of a routine flow, so those
-    // go first. A fragment may be part of any flow, so nothing overtakes one.
+    // go first.
     const Mask own = cuckoopp::first_n(burst.size()) & ~found.foreign;
-    const Mask early = before_first(found.hits, found.fragments);
+    const Mask early = before_first(found.hits, found.barriers);
     const Mask done = parts.follow_routine_flows(found, parts.v4, early) |
                       parts.follow_routine_flows(found, parts.v6, early);
-    for (const size_t i : SetBits(own & ~done)) parts.settle(i);
+    if (own != done) parts.settle(found, own & ~done);
   }
   parts.end(burst);
 }
@@ -46,11 +46,10 @@ size_t Pipeline::process_until_hand_off(std::span<Packet> burst, Time now) {
   for (bool handed_off = false; taken < burst.size() && !handed_off; ++taken) {
     const Mask hit = found.hits & bit(taken);
     if ((found.foreign & bit(taken)) != 0) {
-      parts.descriptors[taken].decision.reset();
-      parts.conclude(burst[taken], parts.settle_alone(parts.descriptors[taken]));
+      parts.conclude(burst[taken], parts.parse_and_settle(burst[taken]));
     } else if ((parts.follow_routine_flows(found, parts.v4, hit) |
                 parts.follow_routine_flows(found, parts.v6, hit)) == 0) {
-      parts.settle(taken);
+      parts.settle(found, bit(taken));
     }
     handed_off = burst[taken].verdict == Verdict::hand_off;
   }
@@ -79,47 +78,55 @@ Burst Pipeline::Parts::look_up(std::span<Packet> packets) {
   return burst;
 }
 
-// ---- Parse: a descriptor for each packet, and a key for each that can have a flow
+// ---- Parse: a key for each packet that can have a flow
 
 [[gnu::noinline, gnu::flatten]] Burst Pipeline::Parts::parse(std::span<Packet> packets) {
-  Burst burst;
-  const bool batching = setup.batching == Batching::on;
+  Mask inbound = 0;
+  Mask udp = 0;
+  Mask ipv6 = 0;
+  Mask uncommon = 0;
   for (size_t i = 0; i < packets.size(); ++i) {
-    Packet& packet = packets[i];
-    Descriptor& descriptor = descriptors[i];
-    if (batching && packet.detours == 0 && parse_common(packet.bytes(), descriptor.view))
-        [[likely]] {
-      descriptor.start(packet);
-      burst.udp |= Mask{descriptor.view.transport == Transport::udp} << i;
-    } else if (parse_uncommon(packet, descriptor)) {
-      burst.udp |= Mask{descriptor.view.transport == Transport::udp} << i;
-      burst.portless |= Mask{descriptor.view.transport > Transport::udp} << i;
-    } else {
-      burst.keyless |= bit(i);
-      burst.fragments |= Mask{!descriptor.decision} << i;
-      continue;
+    const Packet& packet = packets[i];
+    const auto add_key = [&]<class Ip>(Ip, const View& view) {
+      networks[i] = view.network;
+      udp |= Mask{view.transport == Transport::udp} << i;
+      if constexpr (Ip::kFamily == Family::ipv6) ipv6 |= bit(i);
+      if (side_of(packet.ingress) == Side::inside) {
+        make_key(view, Direction::outbound, version<Ip>().keys[i]);
+      } else {
+        make_key(view, Direction::inbound, version<Ip>().keys[i]);
+        inbound |= bit(i);
+      }
+    };
+    if (packet.detours != 0 || !parse_common(packet.bytes(), add_key)) [[unlikely]] {
+      uncommon |= bit(i);
     }
-    descriptor.view.family == Family::ipv4 ? add_key<Ipv4>(burst, i) : add_key<Ipv6>(burst, i);
   }
-  v4.packets = cuckoopp::first_n(packets.size()) & ~(burst.ipv6 | burst.keyless);
-  v6.packets = burst.ipv6;
+  const Mask all = cuckoopp::first_n(packets.size());
+  if (setup.batching == Batching::off) uncommon = all;
+  v4.packets = all & ~ipv6 & ~uncommon;
+  v6.packets = ipv6 & ~uncommon;
+  Burst burst{.packets = packets.data(), .inbound = inbound, .udp = udp, .uncommon = uncommon};
+  for (const size_t i : SetBits(uncommon)) parse_uncommon(burst, i);
   return burst;
 }
 
-// Returns whether the packet is to take part in the batched lookup.
-[[gnu::noinline]] bool Pipeline::Parts::parse_uncommon(Packet& packet, Descriptor& descriptor) {
-  descriptor.decision = parse_and_screen(*context.policy, packet, descriptor);
-  return !descriptor.decision && !descriptor.view.is_fragment() &&
-         (packet.detours & detour::kWantsPort) == 0 && setup.batching == Batching::on;
-}
-
-template <class Ip>
-void Pipeline::Parts::add_key(Burst& burst, size_t position) {
+[[gnu::noinline]] void Pipeline::Parts::parse_uncommon(Burst& burst, size_t position) {
+  Packet& packet = burst.packets[position];
   Descriptor& descriptor = descriptors[position];
-  FlowKey<Ip>& key = version<Ip>().keys[position];
-  if constexpr (Ip::kFamily == Family::ipv6) burst.ipv6 |= bit(position);
+  const View& view = descriptor.view;
+  descriptor.decision = parse_and_screen(*context.policy, packet, descriptor);
+  if (descriptor.decision) return;
+  if (view.transport <= Transport::udp || view.is_fragment()) burst.barriers |= bit(position);
+  if (view.is_fragment() || (packet.detours & detour::kWantsPort) != 0 ||
+      setup.batching == Batching::off) {
+    return;  // it takes no part in the batched lookup
+  }
   if (descriptor.direction == Direction::inbound) burst.inbound |= bit(position);
-  make_key(descriptor, key);
+  visit_address(view.source(), [&]<class Ip>(Ip) {
+    version<Ip>().packets |= bit(position);
+    make_key(descriptor, version<Ip>().keys[position]);
+  });
 }
 
 // ---- Steer: the inside endpoint of each inbound packet, and the worker that owns each flow
@@ -129,15 +136,17 @@ template <class Ip>
   if constexpr (Ip::kFamily == Family::ipv4) {
     const PublicMap& map = context.public_map();
     const Pool& pool = *mappings.pool();
+    std::array<uint64_t*, kMaxPackets> entries;
     Mask pooled = version.packets & burst.inbound;
     Mask unmapped = 0;
     for (const size_t i : SetBits(pooled)) {
-      if (locate_host(map, pool, descriptors[i], version.keys[i])) continue;
+      entries[i] = locate_host(map, pool, version.keys[i], bounds[i]);
+      if (entries[i] != nullptr) continue;
       pooled ^= bit(i);
-      unmapped |= Mask{descriptors[i].bound.binding == Binding::none} << i;
+      unmapped |= Mask{bounds[i].binding == Binding::none} << i;
     }
     for (const size_t i : SetBits(pooled)) {
-      unmapped |= Mask{!read_port(descriptors[i], version.keys[i])} << i;
+      unmapped |= Mask{!read_port(*entries[i], version.keys[i])} << i;
     }
     for (const size_t i : SetBits(unmapped)) version.slots[i] = kNoSlot;
     burst.unmapped = unmapped;
@@ -149,7 +158,7 @@ template <class Ip>
   Mask foreign = 0;
   for (const size_t i : SetBits(version.packets & ~burst.unmapped)) {
     const uint8_t owner = steering.owner_of(version.keys[i].inside, version.keys[i].remote);
-    descriptors[i].packet->owner = owner;
+    burst.packets[i].owner = owner;
     foreign |= Mask{owner != self} << i;
   }
   burst.foreign |= foreign;
@@ -181,22 +190,24 @@ template <class Ip>
 template <class Ip>
 Mask Pipeline::Parts::follow_routine_flows(const Burst& burst, Version<Ip>& version, Mask which) {
   using enum Direction;
-  which &= version.packets & ~burst.portless;
+  which &= version.packets & ~burst.uncommon;
   if (which == 0) return 0;
   // Each protocol and direction has its own loop, so that a mix costs no mispredicted branches.
   // Datagrams may go in any order. The two directions of a TCP connection must keep theirs.
   Mask done = 0;
   Mask interrupted = 0;
   const Mask udp = which & burst.udp;
-  done |= follow_run<Transport::udp, outbound>(version, udp & ~burst.inbound, interrupted);
-  done |= follow_run<Transport::udp, inbound>(version, udp & burst.inbound, interrupted);
+  done |= follow_run<Protocol::udp, outbound>(burst.packets, version, udp & ~burst.inbound,
+                                              interrupted);
+  done |=
+      follow_run<Protocol::udp, inbound>(burst.packets, version, udp & burst.inbound, interrupted);
   for (Mask tcp = which & ~burst.udp; tcp != 0;) {
     const Mask out = before_first(tcp, tcp & burst.inbound);
     tcp ^= out;
     const Mask in = before_first(tcp, tcp & ~burst.inbound);
     tcp ^= in;
-    done |= follow_run<Transport::tcp, outbound>(version, out, interrupted);
-    done |= follow_run<Transport::tcp, inbound>(version, in, interrupted);
+    done |= follow_run<Protocol::tcp, outbound>(burst.packets, version, out, interrupted);
+    done |= follow_run<Protocol::tcp, inbound>(burst.packets, version, in, interrupted);
   }
   for (const size_t i : SetBits(interrupted)) {
     version.flows.table().value(version.slots[i]).routine = true;
@@ -207,29 +218,29 @@ Mask Pipeline::Parts::follow_routine_flows(const Burst& burst, Version<Ip>& vers
 
 // A flow that has a packet with more to it, such as a FIN, is `interrupted`: it stops being routine
 // for the moment, so that its later packets do not overtake that one.
-template <Transport kTransport, Direction kDirection, class Ip>
-[[gnu::noinline, gnu::flatten]] Mask Pipeline::Parts::follow_run(Version<Ip>& version, Mask run,
+template <Protocol kProtocol, Direction kDirection, class Ip>
+[[gnu::noinline, gnu::flatten]] Mask Pipeline::Parts::follow_run(Packet* packets,
+                                                                 Version<Ip>& version, Mask run,
                                                                  Mask& interrupted) {
   if (run == 0) return 0;
-  constexpr Protocol kProtocol = kTransport == Transport::tcp ? Protocol::tcp : Protocol::udp;
   FlowTable<Ip>& table = version.flows.table();
   const uint16_t lifetime = context.lifetimes.of(kProtocol, TcpPhase::established);
-  const Hop hop = context.policy->hop(egress_for(kDirection));
+  const Hop& hop = context.policy->hop(egress_for(kDirection));
   const bool epoch = context.epoch;
   for (const size_t i : SetBits(run)) {
     const Slot slot = version.slots[i];
     Flow& flow = table.value(slot);
     if (!flow.routine || flow.epoch != epoch || table.key(slot) != version.keys[i]) [[unlikely]] {
       run ^= bit(i);
-    } else if (!follow_routine<kTransport, kDirection>(descriptors[i], version.keys[i], flow, hop))
-        [[unlikely]] {
+    } else if (View view = view_of_common<Ip>(networks[i], kProtocol);
+               !follow_routine<kDirection>(view, table.key(slot), flow, hop)) [[unlikely]] {
       run ^= bit(i);
       interrupted |= bit(i);
       flow.routine = false;
     } else {
       table.refresh(slot, lifetime);
-      descriptors[i].packet->verdict = Verdict::forward;
-      descriptors[i].packet->egress = egress_for(kDirection);
+      packets[i].verdict = Verdict::forward;
+      packets[i].egress = egress_for(kDirection);
     }
   }
   return run;
@@ -237,33 +248,77 @@ template <Transport kTransport, Direction kDirection, class Ip>
 
 // ---- Follow or open, for every other packet, in order
 
-void Pipeline::Parts::settle(size_t position) {
-  Descriptor& descriptor = descriptors[position];
-  if ((v4.packets & bit(position)) != 0) {
-    conclude(*descriptor.packet, settle(v4, position));
-  } else if ((v6.packets & bit(position)) != 0) {
-    conclude(*descriptor.packet, settle(v6, position));
-  } else {
-    conclude(*descriptor.packet, settle_alone(descriptor));
-    settle_woken_fragments();
+void Pipeline::Parts::settle(const Burst& burst, Mask which) {
+  using enum Direction;
+  while (which != 0) {
+    for_both_versions([&](auto& version) {
+      which = settle_run<outbound>(burst, version, which, version.packets & ~burst.inbound);
+      which = settle_run<inbound>(burst, version, which, version.packets & burst.inbound);
+    });
+    for (const size_t i : SetBits(before_first(which, which & (v4.packets | v6.packets)))) {
+      conclude(burst.packets[i], settle_alone(descriptors[i]));
+      settle_woken_fragments();
+      which ^= bit(i);
+    }
   }
 }
 
+// Settles the packets at the front of `which` that are `alike`, and returns the rest.
+template <Direction kDirection, class Ip>
+Mask Pipeline::Parts::settle_run(const Burst& burst, Version<Ip>& version, Mask which, Mask alike) {
+  const Mask run = before_first(which, which & ~alike);
+  if (run != 0) settle_all<kDirection>(burst, version, run);
+  return which ^ run;
+}
+
+template <Direction kDirection, class Ip>
+[[gnu::noinline, gnu::flatten]] void Pipeline::Parts::settle_all(const Burst& burst,
+                                                                 Version<Ip>& version, Mask run) {
+  for (const size_t i : SetBits(run))
+    conclude(burst.packets[i], settle<kDirection>(burst, version, i));
+}
+
+// Most segments here open or close a connection that already has its flow.
+template <Direction kDirection, class Ip>
+Decision Pipeline::Parts::settle(const Burst& burst, Version<Ip>& version, size_t position) {
+  const Slot slot = version.slots[position];
+  FlowTable<Ip>& table = version.flows.table();
+  if (((burst.uncommon | burst.udp) & bit(position)) == 0 &&
+      table.holds(slot, version.keys[position])) [[likely]] {
+    Flow& flow = table.value(slot);
+    View view = view_of_common<Ip>(networks[position], Protocol::tcp);
+    if (has_valid_length(view) && version.path.is_ordinary(view, kDirection, flow)) [[likely]] {
+      return version.path.pass(burst.packets[position], view, kDirection, table.key(slot), flow,
+                               slot);
+    }
+  }
+  return describe_and_settle<kDirection>(burst, version, position);
+}
+
 // The burst's lookup holds, unless an earlier packet has opened or ended a flow that bears on it.
-template <class Ip>
-Decision Pipeline::Parts::settle(Version<Ip>& version, size_t position) {
+template <Direction kDirection, class Ip>
+[[gnu::noinline, gnu::flatten]] Decision Pipeline::Parts::describe_and_settle(const Burst& burst,
+                                                                              Version<Ip>& version,
+                                                                              size_t position) {
+  constexpr bool kLocated = kDirection == Direction::inbound && Ip::kFamily == Family::ipv4;
   Descriptor& descriptor = descriptors[position];
+  if ((burst.uncommon & bit(position)) == 0 &&
+      !descriptor.describe<Ip>(burst.packets[position], networks[position], kDirection)) {
+    return DropReason::malformed;
+  }
   FlowKey<Ip>& key = version.keys[position];
   const FlowTable<Ip>& table = version.flows.table();
   Slot slot = version.slots[position];
   const bool hit = table.holds(slot, key);
-  if (table.version() != version.version && descriptor.direction == Direction::inbound &&
-      !(hit && is_addressed_to<Ip>(table.value(slot), descriptor, Direction::inbound))) {
-    return version.path.look_up_and_settle(descriptor, key);  // its port may have changed hands
+  const bool changed = table.version() != version.version;
+  if constexpr (kLocated) {
+    if (changed && !(hit && table.value(slot).external == descriptor.addressed)) {
+      return version.path.look_up_and_settle(descriptor, key);  // its port may have changed hands
+    }
+    if ((burst.unmapped & bit(position)) != 0) return version.path.refuse_unmapped(descriptor);
+    descriptor.bound = bounds[position];
   }
-  if (!hit && (slot != kNoSlot || table.version() != version.version)) {
-    slot = table.find(key, version.hashes[position]);
-  }
+  if (!hit && (slot != kNoSlot || changed)) slot = table.find(key, version.hashes[position]);
   return version.path.follow_or_open(descriptor, key, version.hashes[position], slot);
 }
 
@@ -276,6 +331,12 @@ Decision Pipeline::Parts::settle(Version<Ip>& version, size_t position) {
     FlowKey<Ip> key;
     return path.look_up_and_settle(descriptor, key);
   });
+}
+
+[[gnu::noinline]] Decision Pipeline::Parts::parse_and_settle(Packet& packet) {
+  Descriptor descriptor;
+  descriptor.decision = parse_and_screen(*context.policy, packet, descriptor);
+  return settle_alone(descriptor);
 }
 
 // ---- The verdict
@@ -293,9 +354,7 @@ void Pipeline::Parts::conclude(Packet& packet, Decision decision) {
   Decision decision = Verdict::forward;
   if (!packet.is_hairpin()) {
     packet.detours = detour::kHairpin;
-    Descriptor descriptor;
-    parse_uncommon(packet, descriptor);
-    decision = settle_alone(descriptor);
+    decision = parse_and_settle(packet);
   }
   if (decision.verdict == Verdict::forward && !context.policy->is_router()) {
     auto& ethernet = header_at<EthernetHeader>(packet.data);
@@ -304,12 +363,10 @@ void Pipeline::Parts::conclude(Packet& packet, Decision decision) {
   return decision;
 }
 
-void Pipeline::Parts::settle_woken_fragments() {
+[[gnu::noinline]] void Pipeline::Parts::settle_woken_fragments() {
   while (held.has_woken()) {
     Packet packet = held.take_woken();
-    Descriptor descriptor;
-    parse_uncommon(packet, descriptor);
-    conclude(packet, settle_alone(descriptor));
+    conclude(packet, parse_and_settle(packet));
     if (packet.verdict != Verdict::held) held.release(packet);
   }
 }

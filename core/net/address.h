@@ -22,6 +22,13 @@ struct Ipv4 {
   using Number = uint32_t;
   static constexpr Family kFamily = Family::ipv4;
 
+  // By the first byte. It spares nearly every address the four tests in `is_routable`.
+  static constexpr auto kAlwaysRoutable = [] {
+    std::array<bool, 256> table{};
+    for (size_t top = 1; top < 224; ++top) table[top] = top != 127 && top != 169;
+    return table;
+  }();
+
   Be32 bits;
 
   static constexpr Ipv4 of(Number number) { return {Be32::of(number)}; }
@@ -30,7 +37,9 @@ struct Ipv4 {
   constexpr bool is_link_local() const { return number() >> 16 == 0xa9fe; }
   // Whether a router may forward from and to it: not 0/8, loopback, link-local or multicast.
   constexpr bool is_routable() const {
-    const Number top = number() >> 24;
+    const Number top = bits.raw & 0xff;
+    if (kAlwaysRoutable[top]) [[likely]]
+      return true;
     return top != 0 && top != 127 && !is_link_local() && !is_multicast();
   }
   bool operator==(const Ipv4&) const = default;

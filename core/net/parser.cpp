@@ -162,22 +162,13 @@ ParseStatus identify_transport(View& view) {
   return ParseStatus::ok;
 }
 
-// In an unsized packet, UDP's own length may be 0 too (RFC 2675 section 4).
-uint32_t udp_length(const View& view) {
-  const uint32_t stated = view.udp().length.value();
-  return view.unsized && stated == 0 ? view.payload_length : stated;
-}
-
 ParseStatus check_transport(const View& view) {
   const Rest rest{view.payload, view.captured, view.payload_length};
   bool valid = !view.unsized || may_be_offloaded(view.protocol);
-  if (view.transport == Transport::tcp) {
-    if (const auto status = rest.need(sizeof(TcpHeader)); status != ParseStatus::ok) return status;
-    valid = view.tcp().size() >= sizeof(TcpHeader) && view.tcp().size() <= rest.length;
-  } else if (view.transport == Transport::udp) {
-    if (const auto status = rest.need(sizeof(UdpHeader)); status != ParseStatus::ok) return status;
-    const uint32_t length = udp_length(view);
-    valid = length >= sizeof(UdpHeader) && (length <= rest.length || view.more_fragments);
+  if (view.transport <= Transport::udp) {
+    const uint32_t size = view.transport == Transport::tcp ? sizeof(TcpHeader) : sizeof(UdpHeader);
+    if (const auto status = rest.need(size); status != ParseStatus::ok) return status;
+    valid = has_valid_length(view);
   }
   return valid ? ParseStatus::ok : ParseStatus::malformed;
 }

@@ -50,8 +50,8 @@ struct View {
   Family family = Family::ipv4;
   Protocol protocol{};
   Transport transport = Transport::portless;
-  bool more_fragments : 1 = false;
-  bool unsized : 1 = false;  // the length field was 0, as segmentation offload leaves it
+  bool more_fragments = false;
+  bool unsized = false;  // the length field was 0, as segmentation offload leaves it
 
   bool is_fragment() const { return more_fragments || fragment_offset != 0; }
   bool is_whole() const { return captured == payload_length && !is_fragment(); }
@@ -82,11 +82,6 @@ inline constexpr size_t kMaxExtensionHeaders = 8;
 // status, `view.network` is set only if a whole ARP packet or fixed IP header is there.
 ParseStatus parse(Bytes frame, uint32_t wire_length, View& view);
 
-// The quick case of `parse`, for nearly all traffic: a whole TCP or UDP packet with at most one
-// VLAN tag, no IP options or extension headers, and a right IPv4 header checksum. If this returns
-// false, the frame may still be valid, and only `parse` can tell.
-inline bool parse_common(Bytes frame, View& view);
-
 // Parses the packet that an ICMP error quotes.
 ParseStatus parse_quote(const View& error, View& quote);
 
@@ -99,62 +94,102 @@ bool has_valid_transport_checksum(const View& view);
 // Computes the checksums of a whole packet from scratch.
 void set_checksums(const View& view);
 
+// In an unsized packet, UDP's own length may be 0 too (RFC 2675 section 4).
+inline uint32_t udp_length(const View& view) {
+  const uint32_t stated = view.udp().length.value();
+  return view.unsized && stated == 0 ? view.payload_length : stated;
+}
+
+// Whether the length in a TCP or UDP header agrees with the IP packet's.
+inline bool has_valid_length(const View& view) {
+  if (view.transport == Transport::tcp) {
+    return view.payload_length >= sizeof(TcpHeader) && view.tcp().size() >= sizeof(TcpHeader) &&
+           view.tcp().size() <= view.payload_length;
+  }
+  const uint32_t length = udp_length(view);
+  return length >= sizeof(UdpHeader) && (length <= view.payload_length || view.more_fragments);
+}
+
+// ---- The quick case of `parse`
+//
+// Nearly all traffic is *common*: whole TCP or UDP packets with at most one VLAN tag, no IP options
+// or extension headers, and a right IPv4 header checksum. The place of such a packet's IP header
+// is all that must be remembered of it.
+
+// This tells TCP from UDP without a branch, which a mix of the two would mispredict.
+constexpr bool is_odd(Protocol protocol) { return (static_cast<uint8_t>(protocol) & 1) != 0; }
+
+static_assert(Transport{is_odd(Protocol::tcp)} == Transport::tcp &&
+              Transport{is_odd(Protocol::udp)} == Transport::udp);
+
+// The shortest common packet.
 template <class Ip>
-bool parse_common_ip(uint8_t* network, uint32_t available, View& view) {
+inline constexpr uint32_t kLeastCommon = sizeof(IpHeader<Ip>) + sizeof(UdpHeader);
+
+template <class Ip>
+View view_of_common(uint8_t* network, Protocol protocol) {
   const auto& ip = header_at<IpHeader<Ip>>(network);
-  uint32_t length = 0;  // of the transport header and data
+  uint32_t length = 0;
+  if constexpr (Ip::kFamily == Family::ipv4) {
+    length = ip.total_length.value() - sizeof ip;
+  } else {
+    length = ip.payload_length.value();
+  }
+  return {.network = network,
+          .payload = network + sizeof ip,
+          .payload_length = length,
+          .captured = length,
+          .ports = header_at<Ports>(network + sizeof ip),
+          .family = Ip::kFamily,
+          .protocol = protocol,
+          .transport = Transport{is_odd(protocol)}};
+}
+
+// `available` must be at least kLeastCommon.
+template <class Ip>
+bool is_common(const uint8_t* network, uint32_t available) {
+  const auto& ip = header_at<IpHeader<Ip>>(network);
+  uint32_t length = 0;
   if constexpr (Ip::kFamily == Family::ipv4) {
     constexpr Be16 kFragmented = Be16::of(Ipv4Header::kMoreFragments | Ipv4Header::kOffsetMask);
     if (ip.version_and_size != Ipv4Header::kPlain || (ip.fragment.raw & kFragmented.raw) != 0 ||
         !Sum().add_fixed<sizeof ip>(network).is_valid()) {
       return false;
     }
-    length = ip.total_length.value() - sizeof ip;
+    length = ip.total_length.value();
   } else {
-    if (available < sizeof ip || network[0] >> 4 != 6) return false;
-    length = ip.payload_length.value();
+    if (network[0] >> 4 != 6) return false;
+    length = sizeof ip + ip.payload_length.value();
   }
-  if (length > available - sizeof ip) return false;
-
-  // TCP's data offset and UDP's length are checked by one table, indexed by the protocol number's
-  // last bit. A branch between the two protocols would be mispredicted.
-  struct Shape {
-    uint32_t least, offset, shift, scale;
-    Protocol protocol;
-  };
-  static constexpr Shape kShapes[] = {
-      {sizeof(TcpHeader), offsetof(TcpHeader, data_offset), 12, 2, Protocol::tcp},
-      {sizeof(UdpHeader), offsetof(UdpHeader, length), 0, 0, Protocol::udp}};
-  static_assert(Transport::tcp == Transport{0} && Transport::udp == Transport{1});
-  const uint8_t kind = static_cast<uint8_t>(ip.protocol) & 1;
-  const Shape& shape = kShapes[kind];
-  uint8_t* payload = network + sizeof ip;
-  if (ip.protocol != shape.protocol || length < shape.least) return false;
-  const uint32_t stated = load<Be16>(payload + shape.offset).value() >> shape.shift << shape.scale;
-  if (stated < shape.least || stated > length) return false;
-  view = {.network = network,
-          .payload = payload,
-          .payload_length = length,
-          .captured = length,
-          .ports = header_at<Ports>(payload),
-          .family = Ip::kFamily,
-          .protocol = shape.protocol,
-          .transport = Transport{kind}};
-  return true;
+  if (length - kLeastCommon<Ip> > available - kLeastCommon<Ip>) return false;
+  constexpr auto kTcp = static_cast<unsigned>(Protocol::tcp);
+  constexpr auto kUdp = static_cast<unsigned>(Protocol::udp);
+  const auto protocol = static_cast<uint8_t>(ip.protocol);
+  return protocol == static_cast<uint8_t>(kTcp + (kUdp - kTcp) * (protocol & 1));
 }
 
-inline bool parse_common(Bytes frame, View& view) {
-  if (frame.size() < sizeof(EthernetHeader) + sizeof(VlanTag) + sizeof(Ipv4Header)) return false;
+// If the frame is a common packet, calls `found(Ip{}, view)`. The view's ports may be read at once,
+// and the rest of its transport header once `has_valid_length` has passed it.
+// If this returns false the frame may still be valid, and only `parse` can tell.
+bool parse_common(Bytes frame, auto&& found) {
+  if (frame.size() < sizeof(EthernetHeader) + sizeof(VlanTag) + kLeastCommon<Ipv4>) return false;
   uint8_t* network = frame.data() + sizeof(EthernetHeader);
   uint32_t available = frame.size() - sizeof(EthernetHeader);
-  if (load<Be16>(network - sizeof(Be16)) == ether_type::kVlan) [[unlikely]] {
+  Be16 type = load<Be16>(network - sizeof(Be16));
+  if (type == ether_type::kVlan) [[unlikely]] {
     network += sizeof(VlanTag);
     available -= sizeof(VlanTag);
+    type = load<Be16>(network - sizeof(Be16));
   }
-  const Be16 type = load<Be16>(network - sizeof(Be16));
+  const auto parse_as = [&]<class Ip>(Ip version) {
+    if (!is_common<Ip>(network, available)) return false;
+    View view = view_of_common<Ip>(network, header_at<IpHeader<Ip>>(network).protocol);
+    found(version, view);
+    return true;
+  };
   if (type == ether_type::kIpv4) [[likely]]
-    return parse_common_ip<Ipv4>(network, available, view);
-  return type == ether_type::kIpv6 && parse_common_ip<Ipv6>(network, available, view);
+    return parse_as(Ipv4{});
+  return type == ether_type::kIpv6 && available >= kLeastCommon<Ipv6> && parse_as(Ipv6{});
 }
 
 }  // namespace cuckoowall

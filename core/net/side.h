@@ -58,8 +58,8 @@ inline constexpr std::array kPorts{PortId{0}, PortId{1}};
 template <class T>
 using PerPort = Per<PortId, T>;
 
-constexpr Side side_of(PortId port) { return port == kPorts[0] ? Side::inside : Side::outside; }
-constexpr PortId port_on(Side side) { return side == Side::inside ? kPorts[0] : kPorts[1]; }
+constexpr Side side_of(PortId port) { return port == PortId{0} ? Side::inside : Side::outside; }
+constexpr PortId port_on(Side side) { return PortId{side == Side::outside}; }
 
 inline constexpr PortId kInsidePort = port_on(Side::inside);
 inline constexpr PortId kOutsidePort = port_on(Side::outside);

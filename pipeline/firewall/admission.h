@@ -16,9 +16,11 @@ struct Admission {
 
 template <class Ip>
 RuleId first_match(const Policy& policy, const FlowKey<Ip>& key, Direction direction) {
+  const Classifier<Ip>& rules = policy.classifier<Ip>(direction);
+  if (rules.empty()) return kNoRule;
   const uint16_t inside = key.inside_port.value();
   const uint16_t remote = key.remote_port.value();
-  return policy.classifier<Ip>(direction).first_match(
+  return rules.first_match(
       direction == Direction::outbound
           ? RuleQuery<Ip>{key.inside, key.remote, inside, remote, key.protocol}
           : RuleQuery<Ip>{key.remote, key.inside, remote, inside, key.protocol});

@@ -3,8 +3,8 @@
 namespace cuckoowall {
 namespace {
 
-PortId egress_of(const Descriptor& descriptor, bool hairpin) {
-  return hairpin ? kInsidePort : egress_for(descriptor.direction);
+PortId egress_of(Direction direction, bool hairpin) {
+  return hairpin ? kInsidePort : egress_for(direction);
 }
 
 // `none` for a segment that is to be forwarded.
@@ -16,8 +16,8 @@ DropReason reason_for(TcpCheck check) {
 
 // How an inbound packet reached its host.
 template <class Ip>
-Bound inbound_binding(const Descriptor& descriptor) {
-  const bool located = Ip::kFamily == Family::ipv4 && descriptor.direction == Direction::inbound;
+Bound inbound_binding(const Descriptor& descriptor, Direction direction) {
+  const bool located = Ip::kFamily == Family::ipv4 && direction == Direction::inbound;
   return located ? descriptor.bound : Bound{};
 }
 
@@ -46,7 +46,7 @@ template <class Ip>
 [[gnu::noinline]] Decision FlowPath<Ip>::look_up_and_settle(Descriptor& descriptor, Key& key) {
   Packet& packet = *descriptor.packet;
   const std::optional<uint8_t> owner = steer(*context_.policy, *mappings_.pool(), descriptor, key);
-  if (!owner) return open(descriptor, key, {}, kNoSlot);
+  if (!owner) return refuse_unmapped(descriptor);
   if ((packet.detours & detour::kWantsPort) != 0) {
     packet.detours &= ~detour::kWantsPort;
     flows_.free_ports(packet.wanted_address, key.protocol);
@@ -56,35 +56,92 @@ template <class Ip>
   return follow_or_open(descriptor, key, hash, flows_.table().find(key, hash));
 }
 
+template <class Ip>
+Decision FlowPath<Ip>::follow_or_open(Descriptor& descriptor, const Key& key, const Hash& hash,
+                                      Slot slot) {
+  return slot != kNoSlot && flows_.recheck(slot) ? follow(descriptor, key, hash, slot)
+                                                 : open(descriptor, key, hash, kNoSlot);
+}
+
 // ---- A hit
 
+// Everything unusual that can befall a packet with a flow is here, ahead of `pass`.
 template <class Ip>
-[[gnu::noinline, gnu::flatten]] Decision FlowPath<Ip>::follow(Descriptor& descriptor,
-                                                              const Key& key, Hash hash,
-                                                              Slot slot) {
-  const Flow& flow = flows_.table().value(slot);
+[[gnu::noinline]] Decision FlowPath<Ip>::follow(Descriptor& descriptor, const Key& key,
+                                                const Hash& hash, Slot slot) {
+  Flow& flow = flows_.table().value(slot);
   const View& view = descriptor.view;
+  const Direction direction = descriptor.direction;
+  const bool tcp = view.transport == Transport::tcp;
   // The flow's addresses passed the screen when it opened, and vouch for a packet that has the
   // same. That is not so where they would be forgeries from another side or by another way in.
-  const bool addressed = is_addressed_to<Ip>(flow, descriptor, descriptor.direction);
+  const bool addressed = is_addressed_to<Ip>(flow, descriptor, direction);
   if (!descriptor.screened) {
-    if (!addressed || flow.hairpin || flow.has_extras) [[unlikely]] {
+    if (!addressed || flow.hairpin || flow.has_extras) {
       if (const auto decision = screen<Ip>(*context_.policy, descriptor)) return *decision;
-    } else if (view.transport == Transport::tcp) {
+    } else if (tcp) {
       if (const auto bad = screen_tcp(*context_.policy, view); bad != DropReason::none) return bad;
     }
   }
   if (view.transport == Transport::icmp_error) return relay_error(descriptor, key, slot);
   if (replaces(descriptor, flow)) return open(descriptor, key, hash, slot);
-  if (flow.standing == Standing::forbidden) [[unlikely]] {
+  if (flow.standing == Standing::forbidden) {
     flows_.table().refresh(slot, context_.lifetimes.of(key.protocol, flow.tcp.phase()));
     return DropReason::tcp_forbidden;
   }
   if (!addressed) return DropReason::flow_conflict;
-  if (view.transport == Transport::tcp) return follow_tcp(descriptor, key, slot);
-  if (const auto bad = check_hop(descriptor, flow.hairpin); bad != DropReason::none) return bad;
-  flows_.note_packet(slot, descriptor.direction);
-  return forward(descriptor, key, flow);
+  if (tcp && control_flags(view.tcp()) == tcp_flag::kSyn) {
+    if (const auto bad = judge_syn(descriptor, key, flow); bad != DropReason::none) return bad;
+  }
+  const bool spliced = flow.has_extras && flows_.details(flow).spliced;
+  if (!fits_hop<Ip>(view, hop_for(direction, flow.hairpin))) {
+    // Only a segment that would have passed earns its sender an error, and it changes nothing.
+    Flow trial = flow;
+    FlowDetails trial_details = flows_.details(flow);
+    DropReason bad = DropReason::none;
+    if (tcp && !spliced) bad = reason_for(track(view, direction, trial, trial_details));
+    if (bad == DropReason::none) bad = check_hop(descriptor, flow.hairpin);
+    if (bad != DropReason::none) return bad;
+  }
+  if (spliced) return follow_spliced(descriptor, key, slot);
+  return pass(*descriptor.packet, view, direction, key, flow, slot);
+}
+
+// Whether `follow` would surely bring this TCP segment to `pass`.
+template <class Ip>
+bool FlowPath<Ip>::is_ordinary(const View& view, Direction direction, const Flow& flow) const {
+  using namespace tcp_flag;
+  if (flow.epoch != context_.epoch || flow.hairpin || flow.has_extras || flow.two_openers ||
+      !is_addressed_to<Ip>(flow, view, direction) ||
+      !fits_hop<Ip>(view, hop_for(direction, false))) {
+    return false;
+  }
+  const uint8_t flags = control_flags(view.tcp());
+  return ((flags & ~kFin) == kAck || flags == (kSyn | kAck)) &&
+         !(context_.policy->has_syn_proxy() && flow.standing == Standing::finished);
+}
+
+// Tracks a packet, and forwards it if the tracker agrees.
+template <class Ip>
+Decision FlowPath<Ip>::pass(Packet& packet, const View& view, Direction direction, const Key& key,
+                            Flow& flow, Slot slot) {
+  // They are read first, so that the compiler keeps what `is_ordinary` has shown of them.
+  const bool hairpin = flow.hairpin;
+  const bool two_openers = flow.two_openers;
+  TcpCheck check = TcpCheck::counts;
+  if (view.transport == Transport::tcp) {
+    const uint8_t flags = control_flags(view.tcp());
+    check = track(view, direction, flow, flows_.details(flow));
+    if (check == TcpCheck::counts && (two_openers || flags == tcp_flag::kSyn)) [[unlikely]] {
+      note_syn(flags, direction, slot);
+    }
+  }
+  if (check == TcpCheck::counts) [[likely]] {
+    flows_.note_packet(slot, key, flow, view.protocol, direction);
+  } else if (const DropReason bad = reason_for(check); bad != DropReason::none) {
+    return bad;
+  }
+  return forward(packet, view, direction, key, flow, hairpin);
 }
 
 // Whether a packet starts a new flow with the key of this one. The new flow may come from the other
@@ -98,7 +155,11 @@ bool FlowPath<Ip>::replaces(const Descriptor& descriptor, const Flow& flow) {
   }
   if (!over) return false;
   // An ICMP error finishes a flow without closing it, and then a SYN is only a retry.
-  if (flow.standing == Standing::finished && flow.tcp.phase() != TcpPhase::closing) return false;
+  if (flow.standing == Standing::finished && !is_over(flow.tcp)) {
+    // Nor has a connection ended whose last data may be lost. Only the SYN proxy cannot wait
+    // for that, because it must answer the next SYN itself.
+    if (flow.tcp.phase() != TcpPhase::closing || !flows_.details(flow).spliced) return false;
+  }
   return control_flags(descriptor.view.tcp()) == tcp_flag::kSyn ||
          (may_bear_cookie(*context_.policy, descriptor) && is_new_cookie(descriptor, flow));
 }
@@ -130,52 +191,29 @@ template <class Ip>
   if constexpr (Flows<Ip>::kTranslates) {
     if (flow.external == inside_of(key)) {
       // The error's own source is a router's, which an untranslated flow leaves as it is.
-      const uint8_t hops = hop_for(descriptor, flow.hairpin).cost;
+      const uint8_t hops = hop_for(descriptor.direction, flow.hairpin).cost;
       if (hops != 0) lower_hop_limit(descriptor.view.ip<Ip>(), hops);
-      descriptor.packet->egress = egress_of(descriptor, flow.hairpin);
+      descriptor.packet->egress = egress_of(descriptor.direction, flow.hairpin);
       return Verdict::forward;
     }
     rewrite_quote(descriptor.view, descriptor.quote, inside_end(direction),
                   direction == Direction::outbound ? flow.external : inside_of(key));
   }
-  return forward(descriptor, key, flow);
+  return forward(*descriptor.packet, descriptor.view, descriptor.direction, key, flow,
+                 flow.hairpin);
 }
 
+// For a segment that counts, if it may show who opens the connection.
 template <class Ip>
-Decision FlowPath<Ip>::follow_tcp(Descriptor& descriptor, const Key& key, Slot slot) {
+[[gnu::noinline, gnu::cold]] void FlowPath<Ip>::note_syn(uint8_t flags, Direction direction,
+                                                         Slot slot) {
   Flow& flow = flows_.table().value(slot);
-  FlowDetails& details = flows_.details(flow);
-  const bool spliced = flow.has_extras && details.spliced;
-  if (control_flags(descriptor.view.tcp()) == tcp_flag::kSyn) [[unlikely]] {
-    if (const auto bad = judge_syn(descriptor, key, flow); bad != DropReason::none) return bad;
+  if (flows_.details(flow).midstream && (flags & tcp_flag::kSyn) != 0) {
+    const bool answers = (flags & tcp_flag::kAck) != 0;
+    flows_.note_opener(slot, answers ? reverse(direction) : direction);
+  } else if (flags == tcp_flag::kSyn && direction != flow.direction) {
+    flow.two_openers = true;
   }
-  if (!fits_hop<Ip>(descriptor.view, hop_for(descriptor, flow.hairpin))) [[unlikely]] {
-    // Only a segment that would have passed earns its sender an error, and it changes nothing.
-    Flow trial = flow;
-    FlowDetails trial_details = details;
-    DropReason bad =
-        spliced ? DropReason::none : reason_for(track(descriptor, trial, trial_details));
-    if (bad == DropReason::none) bad = check_hop(descriptor, flow.hairpin);
-    if (bad != DropReason::none) return bad;
-  }
-  if (spliced) [[unlikely]]
-    return follow_spliced(descriptor, key, slot);
-
-  const bool was_midstream = flow.two_openers && details.midstream;
-  const TcpCheck check = track(descriptor, flow, details);
-  if (const DropReason bad = reason_for(check); bad != DropReason::none) return bad;
-  if (check == TcpCheck::counts) {
-    const uint8_t flags = control_flags(descriptor.view.tcp());
-    if (was_midstream && (flags & tcp_flag::kSyn) != 0) [[unlikely]] {
-      // A handshake has now been seen, so the opener is known.
-      const bool answers = (flags & tcp_flag::kAck) != 0;
-      flows_.note_opener(slot, answers ? reverse(descriptor.direction) : descriptor.direction);
-    } else if (flags == tcp_flag::kSyn && descriptor.direction != flow.direction) {
-      flow.two_openers = true;
-    }
-    flows_.note_packet(slot, descriptor.direction);
-  }
-  return forward(descriptor, key, flow);
 }
 
 // A SYN from the end that did not open the flow is judged by the rules of its own direction. That
@@ -187,15 +225,21 @@ template <class Ip>
   if (direction == flow.direction) return DropReason::none;
   const Admission admission =
       flows_.details(flow).midstream
-          ? flows_.admission_for(key, direction, inbound_binding<Ip>(descriptor))
+          ? flows_.admission_for(key, direction, inbound_binding<Ip>(descriptor, direction))
           : admit_crossing_syn(*context_.policy, key, direction);
   return admission.allows() ? DropReason::none : refuse(descriptor, key, admission);
 }
 
 template <class Ip>
-TcpCheck FlowPath<Ip>::track(const Descriptor& descriptor, Flow& flow, FlowDetails& details) {
-  const Segment segment = segment_of(descriptor.view);
-  const Peer from = sender_of(descriptor.direction);
+TcpCheck FlowPath<Ip>::track(const View& view, Direction direction, Flow& flow,
+                             FlowDetails& details) {
+  const Peer from = sender_of(direction);
+  if (flow.tcp.both_saw(tcp_seen::kAcknowledged) &&
+      context_.policy->traffic() != Traffic::inside_capture &&
+      track_open(flow.tcp, from, segment_of(view))) {
+    return TcpCheck::counts;
+  }
+  Segment segment = segment_of(view);
   Peer opener = sender_of(flow.direction);
   if (flow.two_openers && details.midstream) [[unlikely]] {
     // Whoever sent the latest SYN counts as the opener.
@@ -235,7 +279,7 @@ template <class Ip>
   if (from_client && !syn && !calling) {
     SynProxy::adjust_for_server(view, splice, flow.tcp.saw(other(client), tcp_seen::kScaleOffer));
   }
-  const TcpCheck check = track(descriptor, flow, details);
+  const TcpCheck check = track(view, descriptor.direction, flow, details);
   if (const DropReason bad = reason_for(check); bad != DropReason::none) return bad;
 
   if (from_client) {
@@ -253,8 +297,10 @@ template <class Ip>
     // The window of a SYN-ACK is not scaled.
     SynProxy::adjust_for_client(view, splice, syn ? 0 : flow.tcp.shift(other(client)));
   }
-  if (check == TcpCheck::counts) flows_.note_packet(slot, descriptor.direction);
-  return forward(descriptor, key, flow);
+  if (check == TcpCheck::counts)
+    flows_.note_packet(slot, key, flow, key.protocol, descriptor.direction);
+  return forward(*descriptor.packet, descriptor.view, descriptor.direction, key, flow,
+                 flow.hairpin);
 }
 
 template <class Ip>
@@ -266,27 +312,46 @@ Decision FlowPath<Ip>::follow_fragment(Descriptor& descriptor, const Key& key,
   if (flow.standing == Standing::forbidden) return DropReason::tcp_forbidden;
   if (const auto bad = check_hop(descriptor, flow.hairpin); bad != DropReason::none) return bad;
   if (tcp_end) extend_segment(flow.tcp, sender_of(descriptor.direction), *tcp_end);
-  return forward(descriptor, key, flow);
+  return forward(*descriptor.packet, descriptor.view, descriptor.direction, key, flow,
+                 flow.hairpin);
 }
 
 // ---- A miss
 
+// The screen runs only to name the right reason.
 template <class Ip>
+[[gnu::noinline, gnu::flatten]] Decision FlowPath<Ip>::refuse_unmapped(Descriptor& descriptor) {
+  if (!descriptor.screened) {
+    if (const auto decision = screen<Ip>(*context_.policy, descriptor)) return *decision;
+  }
+  const bool error = descriptor.view.transport == Transport::icmp_error;
+  return error ? DropReason::icmp_no_flow : DropReason::unsolicited;
+}
+
+// It is compiled once for each direction, and each copy has only what its direction needs.
+template <class Ip>
+Decision FlowPath<Ip>::open(Descriptor& descriptor, const Key& key, const Hash& hash,
+                            Slot replaced) {
+  using enum Direction;
+  return descriptor.direction == outbound ? open<outbound>(descriptor, key, hash, replaced)
+                                          : open<inbound>(descriptor, key, hash, replaced);
+}
+
+template <class Ip>
+template <Direction kDirection>
 [[gnu::noinline, gnu::flatten]] Decision FlowPath<Ip>::open(Descriptor& descriptor, const Key& key,
-                                                            Hash hash, Slot replaced) {
+                                                            const Hash& hash, Slot replaced) {
   const Policy& policy = *context_.policy;
   const View& view = descriptor.view;
-  const Direction direction = descriptor.direction;
   if (!descriptor.screened) {
-    if (const auto decision = screen<Ip>(policy, descriptor)) return *decision;
+    if (auto decision = screen<Ip>(policy, descriptor)) return *decision;
   }
   if (view.transport == Transport::icmp_error) return DropReason::icmp_no_flow;
-  const Bound bound = inbound_binding<Ip>(descriptor);
-  if (bound.binding == Binding::none) return DropReason::unsolicited;
-  const Start start = start_of(descriptor);
+  Bound bound = inbound_binding<Ip>(descriptor, kDirection);
+  Start start = start_of(descriptor);
   if (start.refusal != DropReason::none) return start.refusal;
 
-  Admission admission = flows_.admission_for(key, direction, bound);
+  Admission admission = flows_.admission_for(key, kDirection, bound);
   if (start.midstream && admission.allows()) [[unlikely]] {
     const RuleId rule = rule_against_pick_up(policy, key);
     if (rule != kNoRule) admission = {policy.action_of(rule), rule};
@@ -294,26 +359,28 @@ template <class Ip>
   if (!admission.allows()) return refuse(descriptor, key, admission);
   descriptor.packet->rule = admission.rule != kNoRule ? admission.rule : descriptor.packet->rule;
 
-  Opening opening{.direction = direction,
+  Opening opening{.direction = kDirection,
                   .binding = bound.binding,
                   .external = descriptor.addressed,
                   .hairpin = policy.find_public(key.remote) != nullptr,
                   .known_peer = admission.by_peer,
                   .replaced = replaced};
   if constexpr (Flows<Ip>::kTranslates) {
-    if (direction == Direction::outbound) {
-      const Bound outbound = policy.public_map().outbound(key);
+    if (kDirection == Direction::outbound) {
+      Bound outbound = policy.public_map().outbound(key);
       opening.binding = outbound.binding;
       opening.external = outbound.endpoint;
     }
   }
-  DropReason refusal = check_hop(descriptor, opening.hairpin);
+  DropReason refusal = fits_hop<Ip>(view, hop_for(kDirection, opening.hairpin))
+                           ? DropReason::none
+                           : check_hop(descriptor, opening.hairpin);
   if (refusal == DropReason::none && opening.binding == Binding::none)
     refusal = DropReason::no_ports;
   if (refusal == DropReason::none && may_be_proxied(policy, descriptor) && !opening.hairpin &&
       admission.rule != kNoRule && policy.proxies(admission.rule) && !start.has_cookie &&
       !start.midstream) [[unlikely]] {
-    const bool outbound = direction == Direction::outbound;
+    const bool outbound = kDirection == Direction::outbound;
     proxy_.answer_syn(*descriptor.packet, view, outbound ? key.remote : key.inside);
     return DropReason::syn_proxy;
   }
@@ -324,11 +391,11 @@ template <class Ip>
       ask_for_port(descriptor, opening.external.address)) {
     return Verdict::hand_off;  // it comes back, and its rule is counted then
   }
-  note_match(context_, key, direction, admission);
+  note_match(context_, key, kDirection, admission);
   if (refusal == DropReason::ports_exhausted || refusal == DropReason::host_port_limit) {
     replier_.complain(*descriptor.packet, view, Complaint::no_port);
   }
-  return refusal != DropReason::none ? refusal : begin(descriptor, key, slot, start);
+  return refusal != DropReason::none ? refusal : begin(descriptor, kDirection, key, slot, start);
 }
 
 // Whether this is a kind of packet that opens flows.
@@ -345,15 +412,20 @@ auto FlowPath<Ip>::start_of(const Descriptor& descriptor) -> Start {
       (view.ports.destination == Be16{} || (tcp && view.ports.source == Be16{}))) {
     return {DropReason::unroutable};
   }
-  if (!tcp || control_flags(view.tcp()) == tcp_flag::kSyn) return {};
+  return !tcp || control_flags(view.tcp()) == tcp_flag::kSyn ? Start{} : late_start_of(descriptor);
+}
 
+// For a TCP segment that is no SYN.
+template <class Ip>
+[[gnu::noinline]] auto FlowPath<Ip>::late_start_of(const Descriptor& descriptor) -> Start {
+  const View& view = descriptor.view;
   if (may_bear_cookie(*context_.policy, descriptor)) {
     if (const auto handshake = proxy_.check_cookie(*descriptor.packet, view)) {
       handshake_ = *handshake;
       return {.has_cookie = true};
     }
   }
-  if (!outbound) return {DropReason::unsolicited};
+  if (descriptor.direction == Direction::inbound) return {DropReason::unsolicited};
   const Midstream midstream = context_.config().firewall.tcp_midstream;
   if (midstream == Midstream::yes &&
       (control_flags(view.tcp()) & ~tcp_flag::kFin) == tcp_flag::kAck) {
@@ -367,11 +439,12 @@ auto FlowPath<Ip>::start_of(const Descriptor& descriptor) -> Start {
 
 // The first packet of a flow that has just been made.
 template <class Ip>
-Decision FlowPath<Ip>::begin(Descriptor& descriptor, const Key& key, Slot slot, Start start) {
+Decision FlowPath<Ip>::begin(Descriptor& descriptor, Direction direction, const Key& key, Slot slot,
+                             Start start) {
   Flow& flow = flows_.table().value(slot);
   FlowDetails& details = flows_.details(flow);
   if (descriptor.view.transport == Transport::tcp) {
-    start_tcp(flow.tcp, details.syn, sender_of(descriptor.direction),
+    start_tcp(flow.tcp, details.syn, sender_of(direction),
               start.has_cookie ? handshake_.syn : segment_of(descriptor.view));
   }
   if (start.midstream || start.has_cookie || descriptor.on_link) [[unlikely]] {
@@ -381,15 +454,16 @@ Decision FlowPath<Ip>::begin(Descriptor& descriptor, const Key& key, Slot slot, 
     flows_.note_extras(slot);
   }
   if (!start.has_cookie) [[likely]]
-    return forward(descriptor, key, flow);
+    return forward(*descriptor.packet, descriptor.view, direction, key, flow, flow.hairpin);
   flows_.splice(flow) = handshake_.splice;
-  flows_.note_packet(slot, descriptor.direction);
+  flows_.note_packet(slot, key, flow, key.protocol, descriptor.direction);
   call_server(descriptor, key, flow, SynProxy::Attempt::first);
   return DropReason::syn_proxy;
 }
 
 template <class Ip>
-DropReason FlowPath<Ip>::refuse(Descriptor& descriptor, const Key& key, const Admission& refusal) {
+[[gnu::noinline]] DropReason FlowPath<Ip>::refuse(Descriptor& descriptor, const Key& key,
+                                                  const Admission& refusal) {
   note_match(context_, key, descriptor.direction, refusal);
   descriptor.packet->rule = refusal.rule;
   if (refusal.action == Action::reject) {
@@ -400,7 +474,7 @@ DropReason FlowPath<Ip>::refuse(Descriptor& descriptor, const Key& key, const Ad
                                                      : DropReason::unsolicited;
 }
 
-// Another worker's finished flows may hold ports of this address, and only that worker can end
+// Another worker's dispensable flows may hold ports of this address, and only that worker can end
 // them. The packet itself goes to ask it, and is then handed back.
 template <class Ip>
 [[gnu::noinline]] bool FlowPath<Ip>::ask_for_port(const Descriptor& descriptor, Ipv4 address) {
@@ -408,7 +482,7 @@ template <class Ip>
   Packet& packet = *descriptor.packet;
   if (descriptor.view.is_fragment() || packet.port_requests == kMostRequests) return false;
   const auto worker =
-      mappings_.space_at(address, descriptor.view.protocol)->worker_with_finished_flows();
+      mappings_.space_at(address, descriptor.view.protocol)->worker_with_victims(context_.worker);
   if (!worker) return false;
   packet.owner = *worker;
   packet.detours |= detour::kWantsPort;
@@ -432,35 +506,36 @@ template <class Ip>
 
 // A hairpin is one hop, which its first pass makes.
 template <class Ip>
-Hop FlowPath<Ip>::hop_for(const Descriptor& descriptor, bool hairpin) const {
-  if (hairpin && descriptor.direction == Direction::inbound) return {};
-  return context_.policy->hop(egress_of(descriptor, hairpin));
+const Hop& FlowPath<Ip>::hop_for(Direction direction, bool hairpin) const {
+  static constexpr Hop kNone;
+  if (hairpin && direction == Direction::inbound) return kNone;
+  return context_.policy->hop(egress_of(direction, hairpin));
 }
 
 template <class Ip>
-DropReason FlowPath<Ip>::check_hop(const Descriptor& descriptor, bool hairpin) {
-  if (fits_hop<Ip>(descriptor.view, hop_for(descriptor, hairpin))) return DropReason::none;
-  return replier_.check_hop(*descriptor.packet, descriptor.view, egress_of(descriptor, hairpin));
+[[gnu::noinline]] DropReason FlowPath<Ip>::check_hop(const Descriptor& descriptor, bool hairpin) {
+  if (fits_hop<Ip>(descriptor.view, hop_for(descriptor.direction, hairpin)))
+    return DropReason::none;
+  return replier_.check_hop(*descriptor.packet, descriptor.view,
+                            egress_of(descriptor.direction, hairpin));
 }
 
 template <class Ip>
-Decision FlowPath<Ip>::forward(const Descriptor& descriptor, const Key& key,
-                               const Flow& flow) const {
-  Packet& packet = *descriptor.packet;
-  const View& view = descriptor.view;
-  packet.egress = egress_of(descriptor, flow.hairpin);
+Decision FlowPath<Ip>::forward(Packet& packet, const View& view, Direction direction,
+                               const Key& key, const Flow& flow, bool hairpin) const {
+  packet.egress = egress_of(direction, hairpin);
   const uint16_t mss = context_.policy->mss_limit(Ip::kFamily);
   if (mss != Policy::kAnyMss && view.transport == Transport::tcp &&
       (view.tcp().flags & tcp_flag::kSyn) != 0) {
     clamp_mss(view, mss);
   }
   if constexpr (Flows<Ip>::kTranslates) {
-    if (flow.hairpin && descriptor.direction == Direction::outbound) {
+    if (hairpin && direction == Direction::outbound) {
       packet.sender = key.inside;
       packet.sender_port = key.inside_port;
     }
   }
-  translate(view, descriptor.direction, key, flow, hop_for(descriptor, flow.hairpin).cost);
+  translate(view, direction, key, flow, hop_for(direction, hairpin).cost);
   return Verdict::forward;
 }
 

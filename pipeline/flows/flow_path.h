@@ -32,18 +32,25 @@ bool is_addressed_to(const Flow& flow, const Descriptor& descriptor, Direction d
          flow.external == descriptor.addressed;
 }
 
+// The same for a common packet, which has no descriptor.
+template <class Ip>
+bool is_addressed_to(const Flow& flow, const View& view, Direction direction) {
+  return Ip::kFamily == Family::ipv6 || direction == Direction::outbound ||
+         flow.external == destination_of(view);
+}
+
 // The quick case of `follow`, for a routine flow: a UDP datagram, or a TCP segment with no flag but
 // ACK. It leaves the timer to the caller. If it returns false, nothing has changed.
-template <Transport kTransport, Direction kDirection, class Ip>
-bool follow_routine(const Descriptor& descriptor, const FlowKey<Ip>& key, Flow& flow, Hop hop) {
-  View view = descriptor.view;
-  view.transport = kTransport;  // as it already is: now the compiler knows it too
-  if constexpr (kTransport == Transport::tcp) {
-    if (control_flags(view.tcp()) != tcp_flag::kAck) return false;
+template <Direction kDirection, class Ip>
+bool follow_routine(const View& view, const FlowKey<Ip>& key, Flow& flow, const Hop& hop) {
+  const bool tcp = view.transport == Transport::tcp;
+  if (!has_valid_length(view) || (tcp && control_flags(view.tcp()) != tcp_flag::kAck) ||
+      !is_addressed_to<Ip>(flow, view, kDirection) || !fits_hop<Ip>(view, hop)) {
+    return false;
   }
-  if (!is_addressed_to<Ip>(flow, descriptor, kDirection) || !fits_hop<Ip>(view, hop)) return false;
-  if constexpr (kTransport == Transport::tcp) {
-    if (!track_established(flow.tcp, sender_of(kDirection), segment_of(view))) return false;
+  if (tcp &&
+      !track_established(flow.tcp, sender_of(kDirection), segment_of(view, tcp_flag::kAck))) {
+    return false;
   }
   translate(view, kDirection, key, flow, hop.cost);
   return true;
@@ -59,13 +66,19 @@ class FlowPath {
       : context_(context), flows_(flows), mappings_(mappings), replier_(replier), proxy_(proxy) {}
 
   // Follows the flow in `slot`, or opens one if that is kNoSlot.
-  Decision follow_or_open(Descriptor& descriptor, const Key& key, Hash hash, Slot slot) {
-    return slot != kNoSlot && flows_.recheck(slot) ? follow(descriptor, key, hash, slot)
-                                                   : open(descriptor, key, hash, kNoSlot);
-  }
+  Decision follow_or_open(Descriptor& descriptor, const Key& key, const Hash& hash, Slot slot);
 
   // The same for a packet that is not part of a burst, with its steering and lookup. Sets `key`.
   Decision look_up_and_settle(Descriptor& descriptor, Key& key);
+
+  // `follow` examines a packet and then passes it. A common TCP segment that is ordinary needs no
+  // examination, and so no descriptor either.
+  bool is_ordinary(const View& view, Direction direction, const Flow& flow) const;
+  Decision pass(Packet& packet, const View& view, Direction direction, const Key& key, Flow& flow,
+                Slot slot);
+
+  // For an inbound packet to a public endpoint that no host is behind.
+  Decision refuse_unmapped(Descriptor& descriptor);
 
   // For a later fragment whose first one passed. `tcp_end` is where its data ends, for TCP.
   Decision follow_fragment(Descriptor& descriptor, const Key& key, std::optional<Sequence> tcp_end);
@@ -78,26 +91,31 @@ class FlowPath {
     bool has_cookie = false;
   };
 
-  Decision follow(Descriptor& descriptor, const Key& key, Hash hash, Slot slot);
+  Decision follow(Descriptor& descriptor, const Key& key, const Hash& hash, Slot slot);
   bool replaces(const Descriptor& descriptor, const Flow& flow);
   bool is_new_cookie(const Descriptor& descriptor, const Flow& flow);
   Decision relay_error(Descriptor& descriptor, const Key& key, Slot slot);
   DropReason judge_syn(Descriptor& descriptor, const Key& key, const Flow& flow);
-  TcpCheck track(const Descriptor& descriptor, Flow& flow, FlowDetails& details);
-  Decision follow_tcp(Descriptor& descriptor, const Key& key, Slot slot);
+  TcpCheck track(const View& view, Direction direction, Flow& flow, FlowDetails& details);
+  void note_syn(uint8_t flags, Direction direction, Slot slot);
   Decision follow_spliced(Descriptor& descriptor, const Key& key, Slot slot);
 
-  Decision open(Descriptor& descriptor, const Key& key, Hash hash, Slot replaced);
+  Decision open(Descriptor& descriptor, const Key& key, const Hash& hash, Slot replaced);
+  template <Direction kDirection>
+  Decision open(Descriptor& descriptor, const Key& key, const Hash& hash, Slot replaced);
   Start start_of(const Descriptor& descriptor);
-  Decision begin(Descriptor& descriptor, const Key& key, Slot slot, Start start);
+  Start late_start_of(const Descriptor& descriptor);
+  Decision begin(Descriptor& descriptor, Direction direction, const Key& key, Slot slot,
+                 Start start);
   DropReason refuse(Descriptor& descriptor, const Key& key, const Admission& refusal);
   bool ask_for_port(const Descriptor& descriptor, Ipv4 address);
   void call_server(const Descriptor& descriptor, const Key& key, const Flow& flow,
                    SynProxy::Attempt attempt);
 
-  Hop hop_for(const Descriptor& descriptor, bool hairpin) const;
+  const Hop& hop_for(Direction direction, bool hairpin) const;
   DropReason check_hop(const Descriptor& descriptor, bool hairpin);
-  Decision forward(const Descriptor& descriptor, const Key& key, const Flow& flow) const;
+  Decision forward(Packet& packet, const View& view, Direction direction, const Key& key,
+                   const Flow& flow, bool hairpin) const;
 
   Context& context_;
   Flows<Ip>& flows_;

@@ -6,6 +6,14 @@
 namespace cuckoowall {
 namespace {
 
+// A mapping may have many flows, so one eviction need not free a port. This bounds the time that
+// one packet can take. If it finds no port, its retransmission goes on with the work.
+constexpr size_t kMostEvictions = 1024;
+
+std::chrono::nanoseconds interval_at(uint32_t per_second) {
+  return std::chrono::nanoseconds(std::chrono::seconds(1)) / per_second;
+}
+
 template <class Ip>
 bool is_dns(const FlowKey<Ip>& key, Direction direction) {
   const Be16 server = direction == Direction::outbound ? key.remote_port : key.inside_port;
@@ -68,27 +76,28 @@ Slot Flows<Ip>::opened(const Key& key, Hash hash, const Opening& opening, HostId
 }
 
 template <class Ip>
-void Flows<Ip>::changed(Slot slot, Standing standing) {
-  const Key& key = table_.key(slot);
-  Flow& flow = table_.value(slot);
-  if (standing != flow.standing) {
-    dequeue(key, flow);
-    flow.standing = standing;
-    enqueue(key, flow);
-    if constexpr (kTranslates) {
-      if (flow.direction == Direction::inbound && flow.holds_mapping) [[unlikely]] {
-        FlowDetails& more = details(flow);
-        const bool host_takes_part =
-            standing != Standing::unproven && standing != Standing::finished;
-        mappings_.keep_open({more.host, key}, flow.external,
-                            int{host_takes_part} - int{more.keeps_mapping_open});
-        more.keeps_mapping_open = host_takes_part;
-      }
-    }
-  }
+void Flows<Ip>::changed(const Key& key, Flow& flow, Standing standing) {
+  if (standing != flow.standing) move_to(standing, key, flow);
   flow.routine = standing == Standing::live && !flow.hairpin && !flow.has_extras &&
                  (key.protocol == Protocol::tcp ? flow.tcp.both_saw(tcp_seen::kAcknowledged)
                                                 : !is_dns(key, flow.direction));
+}
+
+template <class Ip>
+[[gnu::noinline, gnu::flatten]] void Flows<Ip>::move_to(Standing standing, const Key& key,
+                                                        Flow& flow) {
+  dequeue(key, flow);
+  flow.standing = standing;
+  enqueue(key, flow);
+  if constexpr (kTranslates) {
+    if (flow.direction == Direction::inbound && flow.holds_mapping) [[unlikely]] {
+      FlowDetails& more = details(flow);
+      const bool host_takes_part = standing != Standing::unproven && standing != Standing::finished;
+      mappings_.keep_open({more.host, key}, flow.external,
+                          int{host_takes_part} - int{more.keeps_mapping_open});
+      more.keeps_mapping_open = host_takes_part;
+    }
+  }
 }
 
 // It is called exactly once for each flow, however it ends, and must not use the table.
@@ -205,6 +214,11 @@ DropReason Flows<Ip>::take_share(const Key& key, HostId host, Opening& opening) 
   DropReason refusal = limited ? check_host_limits(host, opening.direction) : DropReason::none;
   if (refusal == DropReason::none && opening.binding == Binding::mapping) {
     refusal = take_mapping(key, host, opening);
+    // The packet may come again when another worker has freed a port, and must pay only once.
+    const auto& rate = context_.config().firewall.max_new_flows_per_host;
+    if (refusal == DropReason::ports_exhausted && rate) {
+      hosts_.limits(host).rate_repaid_at -= interval_at(*rate);
+    }
   }
   if (refusal != DropReason::none || !limited) return refusal;
   const auto& limit = context_.config().firewall.max_flows_per_host;
@@ -224,7 +238,7 @@ template <class Ip>
   // Strangers do not draw on the host's rate, or they could keep it from connecting.
   if (!firewall.max_new_flows_per_host || direction == Direction::inbound) return DropReason::none;
   const uint32_t rate = *firewall.max_new_flows_per_host;
-  const auto interval = std::chrono::nanoseconds(std::chrono::seconds(1)) / rate;
+  const auto interval = interval_at(rate);
   return take_token(limits.rate_repaid_at, context_.now, interval, interval * rate)
              ? DropReason::none
              : DropReason::host_rate_limit;
@@ -234,8 +248,8 @@ template <class Ip>
 DropReason Flows<Ip>::take_mapping(const Key& key, HostId id, Opening& opening) {
   if constexpr (kTranslates) {
     Host<Ip>& host = hosts_[id];
-    const Mappings::Name name(id, key);
-    const Hash hash = mappings_.hash(name);
+    Mappings::Name name(id, key);
+    Hash hash = mappings_.hash(name);
     if (const uint16_t port = mappings_.join(name, hash, key, host, opening.direction)) {
       opening.external = {host.paired, Be16::of(port)};
       return DropReason::none;
@@ -243,8 +257,9 @@ DropReason Flows<Ip>::take_mapping(const Key& key, HostId id, Opening& opening) 
     if (opening.direction == Direction::inbound) return DropReason::unsolicited;
 
     const NatConfig& nat = *context_.config().nat;
+    size_t budget = kMostEvictions;
     while (nat.max_ports_per_host && host.ports >= *nat.max_ports_per_host) {
-      if (!evict_for_port(hosts_.limits(id).victims)) return DropReason::host_port_limit;
+      if (!evict_for_port(hosts_.limits(id).victims, budget)) return DropReason::host_port_limit;
     }
     const uint32_t pool_index = mappings_.choose_address(host);
     uint16_t port = mappings_.take_port(pool_index, key);
@@ -263,14 +278,16 @@ template <class Ip>
 [[gnu::noinline]] uint16_t Flows<Ip>::find_room_for_port(const Key& key, uint32_t pool_index) {
   uint16_t port = kNoPort;
   if constexpr (kTranslates) {
-    Victims& victims = mappings_.pool()->space(pool_index, key.protocol).victims(context_.worker);
-    for (bool evicted = true; evicted && port == kNoPort;) {
-      if (victims[Standing::finished].size <= mappings_.home_ports() / 4) {
-        port = mappings_.borrow_port(pool_index, key);
-        if (port != kNoPort) break;
-      }
-      evicted = evict_for_port(victims);
+    const Victims& victims =
+        mappings_.pool()->space(pool_index, key.protocol).victims(context_.worker);
+    if (victims[Standing::finished].size <= mappings_.home_ports() / 4) {
+      port = mappings_.borrow_port(pool_index, key);
+    }
+    for (size_t budget = kMostEvictions; port == kNoPort;) {
+      const bool evicted = evict_for_port(victims, budget);
       port = mappings_.take_port(pool_index, key);
+      if (port == kNoPort) port = mappings_.borrow_port(pool_index, key);
+      if (!evicted) break;
     }
   }
   return port;
@@ -280,12 +297,14 @@ template <class Ip>
 void Flows<Ip>::free_ports(Ipv4 address, Protocol protocol) {
   const auto space = mappings_.space_at(address, protocol);
   if (!space) return;
-  // Several ports if there are plenty, which saves the next flows their detour.
-  const FlowQueue& finished = space->victims(context_.worker)[Standing::finished];
-  const size_t wanted = std::min<size_t>(1 + finished.size / 64, kBurstSize);
-  for (const size_t before = mappings_.size();
-       finished.size != 0 && before - mappings_.size() < wanted;) {
-    evict(finished.oldest);
+  // Several ports if plenty of flows have finished, which saves the next flows their detour.
+  const Victims& victims = space->victims(context_.worker);
+  const size_t wanted = std::min<size_t>(1 + victims[Standing::finished].size / 64, kBurstSize);
+  const size_t before = mappings_.size();
+  for (size_t budget = kMostEvictions; before - mappings_.size() < wanted;) {
+    const bool has_one = mappings_.size() != before;
+    if ((has_one && victims[Standing::finished].size == 0) || !evict_for_port(victims, budget))
+      break;
   }
 }
 
@@ -298,23 +317,26 @@ FlowId Flows<Ip>::victim_in_table(Direction direction) const {
 }
 
 // Ends one flow that may stand between a new flow and a port. Its mapping may have other flows, so
-// the caller may need to ask again. Returns false if there is none.
+// the caller may need to ask again. Returns false if there is none, or the `budget` is spent.
 template <class Ip>
-[[gnu::noinline]] bool Flows<Ip>::evict_for_port(Victims& victims) {
+[[gnu::noinline]] bool Flows<Ip>::evict_for_port(const Victims& victims, size_t& budget) {
+  if (budget == 0) return false;
+  --budget;
   FlowId victim = victims[Standing::finished].oldest;
   if constexpr (kTranslates) {
-    // An unproven flow is worth ending only where no flow of the host's own holds the port anyway.
-    constexpr size_t kMostTries = 8;
+    // Ending an unproven flow frees nothing while the host itself holds its port, so such flows are
+    // spared. In a flood there are too many to look through, and the oldest goes.
+    constexpr size_t kMostSpared = 32;
     const FlowQueue& unproven = victims[Standing::unproven];
-    for (size_t tries = 0; victim == kNoFlow && tries < std::min<size_t>(unproven.size, kMostTries);
-         ++tries) {
+    if (victim == kNoFlow && unproven.size > kMostSpared) victim = unproven.oldest;
+    for (size_t tries = 0; victim == kNoFlow && tries < unproven.size; ++tries) {
       const Slot slot = table_.slot_of(unproven.oldest);
       const Key& key = table_.key(slot);
       const Flow& flow = table_.value(slot);
-      if (!mappings_.is_kept_open({details(flow).host, key})) {
-        victim = flow.id;
-      } else {
+      if (mappings_.is_kept_open({details(flow).host, key})) {
         requeue(key, flow);
+      } else {
+        victim = flow.id;
       }
     }
   }
@@ -338,31 +360,35 @@ template <class Ip>
 // ---- Standing
 
 template <class Ip>
-[[gnu::flatten]] void Flows<Ip>::note_packet(Slot slot, Direction direction) {
-  const Key& key = table_.key(slot);
-  Flow& flow = table_.value(slot);
+[[gnu::flatten]] void Flows<Ip>::note_packet(Slot slot, const Key& key, Flow& flow,
+                                             Protocol protocol, Direction direction) {
   if (direction != flow.direction) flow.answered = true;
-  const Standing standing = standing_after(key, flow, direction);
-  const uint16_t lifetime = context_.lifetimes.of(key.protocol, flow.tcp.phase());
+  const TcpPhase phase = flow.tcp.phase();
+  const Standing standing =
+      protocol == Protocol::tcp ? tcp_standing(flow, phase) : standing_after(key, flow, direction);
+  const uint16_t lifetime = context_.lifetimes.of(protocol, phase);
   // A one-way stream is never answered. It goes to the back of its queue once in each tick.
-  if (standing == flow.standing && standing != Standing::finished && standing != Standing::live &&
-      table_.remaining(slot) != lifetime) {
+  if (standing != Standing::finished && standing != Standing::live && standing == flow.standing &&
+      table_.remaining(slot) != lifetime) [[unlikely]] {
     requeue(key, flow);
   }
   table_.refresh(slot, lifetime);
-  changed(slot, standing);
+  if (standing != flow.standing || standing == Standing::live) changed(key, flow, standing);
 }
 
 template <class Ip>
+Standing Flows<Ip>::tcp_standing(const Flow& flow, TcpPhase phase) const {
+  const bool outbound = flow.direction == Direction::outbound;
+  if (phase == TcpPhase::closing) return Standing::finished;
+  if (phase == TcpPhase::established || (outbound && flow.answered)) return Standing::live;
+  if (details(flow).spliced) return Standing::live;  // its client has completed a handshake
+  return outbound || flow.two_openers ? Standing::unanswered : Standing::unproven;
+}
+
+// For any other protocol, after a packet that went this way.
+template <class Ip>
 Standing Flows<Ip>::standing_after(const Key& key, const Flow& flow, Direction direction) const {
   const bool outbound = flow.direction == Direction::outbound;
-  if (key.protocol == Protocol::tcp) {
-    const TcpPhase phase = flow.tcp.phase();
-    if (phase == TcpPhase::closing) return Standing::finished;
-    if (phase == TcpPhase::established || (outbound && flow.answered)) return Standing::live;
-    if (details(flow).spliced) return Standing::live;  // its client has completed a handshake
-    return outbound || flow.two_openers ? Standing::unanswered : Standing::unproven;
-  }
   if (!flow.answered) return outbound ? Standing::unanswered : Standing::unproven;
   const bool is_answer = direction != flow.direction;
   if (is_dns(key, flow.direction)) {
@@ -389,7 +415,7 @@ void Flows<Ip>::note_extras(Slot slot) {
   Flow& flow = table_.value(slot);
   const FlowDetails& more = details(flow);
   flow.has_extras = more.on_link || more.outdated || more.spliced;
-  changed(slot, flow.standing);
+  changed(table_.key(slot), flow, flow.standing);
 }
 
 // Calls `action(queue, links_of)` for each queue in which a flow of its standing waits.
@@ -409,7 +435,7 @@ void Flows<Ip>::for_each_queue(const Key& key, const Flow& flow, auto&& action) 
   }
   // If a reload has taken the address away, its queues have gone with it.
   if (!kTranslates || !flow.holds_mapping) return;
-  if (const auto space = mappings_.space_at(flow.external.address, key.protocol)) {
+  if (auto space = mappings_.space_at(flow.external.address, key.protocol)) {
     action(space->victims(context_.worker)[standing],
            [this](FlowId id) -> QueueLinks& { return table_.details(id).on_address; });
     space->publish_victims(context_.worker);
@@ -431,7 +457,7 @@ void Flows<Ip>::dequeue(const Key& key, const Flow& flow) {
 }
 
 template <class Ip>
-[[gnu::noinline]] void Flows<Ip>::requeue(const Key& key, const Flow& flow) {
+[[gnu::noinline, gnu::cold]] void Flows<Ip>::requeue(const Key& key, const Flow& flow) {
   dequeue(key, flow);
   enqueue(key, flow);
 }
@@ -459,7 +485,7 @@ void Flows<Ip>::advance() {
 
 // In a batch, because each flow's neighbours, host, mapping and port lie somewhere else in memory.
 template <class Ip>
-[[gnu::noinline]] void Flows<Ip>::ended_all(std::span<const Ended> flows) {
+[[gnu::noinline, gnu::flatten]] void Flows<Ip>::ended_all(std::span<const Ended> flows) {
   std::array<Hash, kBurstSize> mappings;
   Mask mapped = 0;
   for (size_t i = 0; i < flows.size(); ++i) {

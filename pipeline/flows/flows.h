@@ -53,10 +53,12 @@ class Flows {
   DropReason open(const Key& key, Hash hash, Opening& opening, Slot& slot);
 
   // For a packet that counts: restarts the flow's timer, and works out its standing again.
-  void note_packet(Slot slot, Direction direction);
+  void note_packet(Slot slot, const Key& key, Flow& flow, Protocol protocol, Direction direction);
 
   // An ICMP error has refused a flow that is still unanswered.
-  void note_refusal(Slot slot) { changed(slot, Standing::finished); }
+  void note_refusal(Slot slot) {
+    changed(table_.key(slot), table_.value(slot), Standing::finished);
+  }
 
   // A flow that was picked up midstream has shown which end opens it.
   void note_opener(Slot slot, Direction direction);
@@ -64,7 +66,7 @@ class Flows {
   // Call this after a change to the flow's `on_link`, `outdated` or `spliced`.
   void note_extras(Slot slot);
 
-  // Another worker wants a port of this address. Ends finished flows to free some.
+  // Another worker wants a port of this address. Ends dispensable flows to free some.
   void free_ports(Ipv4 address, Protocol protocol);
 
   void end(Slot slot);
@@ -98,13 +100,15 @@ class Flows {
   }
 
   Slot opened(const Key& key, Hash hash, const Opening& opening, HostId host, uint16_t lifetime);
-  void changed(Slot slot, Standing standing);
+  void changed(const Key& key, Flow& flow, Standing standing);
   void ended(const Key& key, const Flow& flow);
   void ended_all(std::span<const Ended> flows);
   void give_back(const Key& key, const Flow& flow);
   void leave_host(const Key& key, HostId host, const Opening& opening);
 
+  Standing tcp_standing(const Flow& flow, TcpPhase phase) const;
   Standing standing_after(const Key& key, const Flow& flow, Direction direction) const;
+  void move_to(Standing standing, const Key& key, Flow& flow);
   void for_each_queue(const Key& key, const Flow& flow, auto&& action);
   void enqueue(const Key& key, const Flow& flow);
   void dequeue(const Key& key, const Flow& flow);
@@ -113,10 +117,10 @@ class Flows {
   HostId join_host(Ip address);
   DropReason take_share(const Key& key, HostId host, Opening& opening);
   DropReason check_host_limits(HostId host, Direction direction);
-  DropReason take_mapping(const Key& key, HostId host, Opening& opening);
+  DropReason take_mapping(const Key& key, HostId id, Opening& opening);
   uint16_t find_room_for_port(const Key& key, uint32_t pool_index);
   FlowId victim_in_table(Direction direction) const;
-  bool evict_for_port(Victims& victims);
+  bool evict_for_port(const Victims& victims, size_t& budget);
   void evict(FlowId id);
 
   bool recheck_now(Slot slot);
@@ -128,7 +132,7 @@ class Flows {
   bool must_remember(const Key& key, Direction direction) const;
   bool would_admit_anew(const Key& key) const;
   void forbid(Slot slot);
-  bool shorten_timer(Slot slot);
+  bool retime(Slot slot);
 
   Context& context_;
   Mappings& mappings_;

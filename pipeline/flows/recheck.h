@@ -46,7 +46,7 @@ template <class Ip>
   if (doomed_) return !doomed_(describe(slot)) || revoke();
 
   if (flow.standing == Standing::forbidden) {
-    if (must_remember(key, flow.direction) && !would_admit_anew(key) && shorten_timer(slot)) {
+    if (must_remember(key, flow.direction) && !would_admit_anew(key) && retime(slot)) {
       return true;
     }
     end(slot);
@@ -58,7 +58,7 @@ template <class Ip>
     ++context_.counters.flows_revoked;
     return true;
   }
-  if (!admission.allows() || has_moved_to_forward(key, flow) || !shorten_timer(slot)) {
+  if (!admission.allows() || has_moved_to_forward(key, flow) || !retime(slot)) {
     return revoke();
   }
   if (admission.by_peer) flow.known_peer = true;
@@ -179,17 +179,18 @@ void Flows<Ip>::forbid(Slot slot) {
   enqueue(key, flow);
 }
 
-// Applies a shorter timeout to the time for which the flow has already been idle. Returns whether
+// Applies a changed timeout to the time for which the flow has already been idle. Returns whether
 // any of it is left.
 template <class Ip>
-bool Flows<Ip>::shorten_timer(Slot slot) {
+bool Flows<Ip>::retime(Slot slot) {
   const Protocol protocol = table_.key(slot).protocol;
   const TcpPhase phase = table_.value(slot).tcp.phase();
   const auto timeout = timeout_of(context_.config().timeouts, protocol, phase);
   const auto shorter_by = timeout_of(earlier_timeouts_, protocol, phase) - timeout;
-  if (shorter_by.count() <= 0) return true;
+  if (shorter_by.count() == 0) return true;
   const int64_t left = table_.remaining(slot) - std::chrono::floor<Ticks>(shorter_by).count();
-  if (left > 0) table_.refresh(slot, left);
+  if (left > 0)
+    table_.refresh(slot, std::min<int64_t>(left, context_.lifetimes.of(protocol, phase)));
   return left > 0;
 }
 
@@ -278,8 +279,8 @@ Restored Flows<Ip>::restore(const FlowInfo& info) {
   more.spliced = info.splice.has_value();
   if (info.splice) splice(flow) = *info.splice;
   note_extras(slot);
-  changed(slot, key.protocol == Protocol::tcp ? standing_after(key, flow, flow.direction)
-                                              : info.standing);
+  changed(key, flow,
+          key.protocol == Protocol::tcp ? tcp_standing(flow, flow.tcp.phase()) : info.standing);
   return Restored::yes;
 }
 

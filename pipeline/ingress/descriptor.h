@@ -10,7 +10,12 @@
 
 namespace cuckoowall {
 
-struct alignas(64) Descriptor {
+// The endpoint to which a TCP or UDP packet is sent.
+inline WireEndpoint destination_of(const View& view) {
+  return {view.ip<Ipv4>().destination, view.ports.destination};
+}
+
+struct Descriptor {
   View view;
   Packet* packet = nullptr;
   Direction direction = Direction::outbound;
@@ -21,58 +26,58 @@ struct alignas(64) Descriptor {
   // For inbound IPv4: the public endpoint that it was sent to, and what is behind that.
   WireEndpoint addressed{};
   Bound bound;
-  uint64_t* port_entry = nullptr;  // if that is a port of the pool
 
   View quote;  // for an ICMP error
 
-  // For a packet whose view is set, and that has not been handed back as a hairpin.
-  void start(Packet& arrived) {
-    packet = &arrived;
-    direction = direction_from(side_of(arrived.ingress));
+  // For a common packet whose IP header is at `network`. Returns whether it is well formed.
+  template <class Ip>
+  bool describe(Packet& common, uint8_t* network, Direction its_direction) {
+    // Made in place: an assignment would go by the stack, and stall there.
+    new (&view) View(view_of_common<Ip>(network, header_at<IpHeader<Ip>>(network).protocol));
+    if constexpr (Ip::kFamily == Family::ipv4) addressed = destination_of(view);
+    packet = &common;
+    direction = its_direction;
     screened = false;
+    return has_valid_length(view);
   }
 };
 
-static_assert(sizeof(Descriptor) == 128);
-
 // An ICMP error belongs to the flow of the packet that it quotes, which went the other way.
 template <class Ip>
-void make_key(const Descriptor& descriptor, FlowKey<Ip>& key) {
+void make_key(Descriptor& descriptor, FlowKey<Ip>& key) {
   if (descriptor.view.transport == Transport::icmp_error) {
     make_key(descriptor.quote, reverse(descriptor.direction), key);
   } else {
     make_key(descriptor.view, descriptor.direction, key);
   }
+  if constexpr (Ip::kFamily == Family::ipv4) descriptor.addressed = inside_of(key);
 }
 
 // An inbound IPv4 key starts with a public endpoint. Two steps put the inside one in its place.
 //
-// The first settles all that the rules can. For a port of the pool it returns true, and starts to
-// fetch the port's entry for the second step.
-inline bool locate_host(const PublicMap& map, const Pool& pool, Descriptor& descriptor,
-                        FlowKey<Ipv4>& key) {
-  descriptor.addressed = inside_of(key);
-  const Bound bound = map.inbound(key);
-  descriptor.bound.binding = bound.binding;
-  descriptor.bound.index = bound.index;
+// The first settles all that the rules can. For a port of the pool it returns the port's entry,
+// which it starts to fetch for the second step.
+inline uint64_t* locate_host(const PublicMap& map, const Pool& pool, FlowKey<Ipv4>& key,
+                             Bound& result) {
+  Bound bound = map.inbound(key);
+  result.binding = bound.binding;
   if (bound.binding != Binding::mapping) {
+    result.index = bound.index;
     key.inside = bound.endpoint.address;
     key.inside_port = bound.endpoint.port;
-    return false;
+    return nullptr;
   }
-  descriptor.port_entry = &pool.space(bound.index, key.protocol).word_of(key.inside_port.value());
-  prefetch(descriptor.port_entry);
-  return true;
+  uint64_t& entry = pool.space(bound.index, key.protocol).word_of(key.inside_port.value());
+  prefetch(&entry);
+  return &entry;
 }
 
 // Returns whether the port is in use.
-inline bool read_port(Descriptor& descriptor, FlowKey<Ipv4>& key) {
-  const PortEntry entry{read_shared(*descriptor.port_entry)};
-  const bool mapped = entry.use() == PortEntry::Use::mapped;
+inline bool read_port(uint64_t& word, FlowKey<Ipv4>& key) {
+  const PortEntry entry{read_shared(word)};
   key.inside = entry.inside().address;
   key.inside_port = entry.inside().port;
-  descriptor.bound.binding = mapped ? Binding::mapping : Binding::none;
-  return mapped;
+  return entry.use() == PortEntry::Use::mapped;
 }
 
 // All of those steps at once, for a packet that is not part of a burst. Returns the flow's owner,
@@ -83,7 +88,8 @@ std::optional<uint8_t> steer(const Policy& policy, const Pool& pool, Descriptor&
   make_key(descriptor, key);
   if constexpr (Ip::kFamily == Family::ipv4) {
     if (descriptor.direction == Direction::inbound) {
-      if (locate_host(policy.public_map(), pool, descriptor, key)) read_port(descriptor, key);
+      uint64_t* entry = locate_host(policy.public_map(), pool, key, descriptor.bound);
+      if (entry != nullptr && !read_port(*entry, key)) descriptor.bound.binding = Binding::none;
       if (descriptor.bound.binding == Binding::none) return {};
     }
   }

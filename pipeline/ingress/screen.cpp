@@ -129,8 +129,9 @@ DropReason check_addresses(const Policy& policy, const Descriptor& descriptor) {
   const Ip destination = descriptor.view.ip<Ip>().destination;
   const bool outbound = descriptor.direction == Direction::outbound;
   const bool error = descriptor.view.transport == Transport::icmp_error;
-  if (destination.is_multicast()) return DropReason::multicast;
-  if (!destination.is_routable()) return DropReason::unroutable;
+  if (!destination.is_routable()) {
+    return destination.is_multicast() ? DropReason::multicast : DropReason::unroutable;
+  }
   // Path MTU discovery needs the errors of routers that have only a link-local address: in IPv4
   // those at the ends of many tunnels, and in IPv6 those next to a bridge.
   const bool neighbour = error && source.is_link_local() &&

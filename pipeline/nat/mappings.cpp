@@ -17,9 +17,12 @@ FlowKey<Ipv4> without_remote_port(FlowKey<Ipv4> key) {
   return key;
 }
 
-// What a host with this many ports adds to its address's load. It counts for 64 until it has more.
+// What a host's nth port adds to its address's load. A host counts for 64 ports until it has more.
 // Otherwise hosts that come at once would all go to the address that has the fewest ports now.
-uint32_t load_of(uint32_t ports) { return ports == 0 ? 0 : std::max(ports, 64U); }
+uint32_t load_of_port(uint32_t nth) {
+  constexpr uint32_t kExpected = 64;
+  return nth == 1 ? kExpected : nth > kExpected;
+}
 
 }  // namespace
 
@@ -29,6 +32,7 @@ Mappings::Mappings(Context& context, std::shared_ptr<const Pool> pool, size_t li
       limit_(limit),
       setup_(setup),
       random_(random),
+      hasher_(setup.secret),
       table_(setup.make<Table>(context.config().nat ? limit + 1 : 0)),
       pool_(std::move(pool)) {
   if (filters_by_address(context.config())) peers_ = setup.make<PeerTable>(limit + 1);
@@ -41,7 +45,7 @@ size_t Mappings::bytes_for(const Policy& policy, size_t limit) {
 }
 
 std::optional<Be16> Mappings::port_of(const Name& name) const {
-  const Slot slot = table_.find(name);
+  const Slot slot = find(name);
   return slot == kNoSlot ? std::nullopt : std::optional(table_.value(slot).port);
 }
 
@@ -50,7 +54,7 @@ void Mappings::prefetch_bucket(Hash hash, WireEndpoint external, Protocol protoc
   const uint16_t port = external.port.value();
   if (!pool_->layout().range.contains(port) || port_kind(protocol) >= AddressShare::kProtocols)
     return;
-  if (const auto space = space_at(external.address, protocol)) prefetch(&space->word_of(port));
+  if (auto space = space_at(external.address, protocol)) prefetch(&space->word_of(port));
 }
 
 void Mappings::prefetch_entry(Hash hash) const {
@@ -114,7 +118,7 @@ uint16_t Mappings::take_port(uint32_t pool_index, const Key& key) {
 
 // A forward's ports lie in the supply like any other, and are put aside when their turn comes.
 uint16_t Mappings::take_from(uint32_t home, uint32_t pool_index, const Key& key) {
-  const PortSpace space = pool_->space(pool_index, key.protocol);
+  PortSpace space = pool_->space(pool_index, key.protocol);
   const PortEntry entry = PortEntry::mapped_to(inside_of(key));
   while (const uint16_t port = space.take_next(home, key.inside_port.value() % 2, entry, random_)) {
     if (!is_forwarded(context_.config().nat->pool[pool_index], key.protocol, port)) return port;
@@ -145,7 +149,7 @@ bool Mappings::create(const Name& name, Hash hash, const Key& key, Host<Ipv4>& h
 bool Mappings::restore(const Name& name, const Key& key, Host<Ipv4>& host, WireEndpoint external,
                        Direction direction) {
   if (host.ports != 0 && host.paired != external.address) return false;
-  Slot slot = table_.find(name);
+  Slot slot = find(name);
   if (slot == kNoSlot) {
     const PortSpace space = *space_at(external.address, key.protocol);
     if (!space.take(external.port.value(), PortEntry::mapped_to(inside_of(key)))) return false;
@@ -164,27 +168,27 @@ Slot Mappings::insert(const Name& name, Hash hash, Host<Ipv4>& host, WireEndpoin
   table_.value(slot).port = external.port;
   host.paired = external.address;
   ++host.ports;
-  if (const uint32_t more = load_of(host.ports) - load_of(host.ports - 1)) {
+  if (const uint32_t more = load_of_port(host.ports)) {
     pool_->load(context_.public_map().pool_index_of(host.paired), context_.worker) += more;
   }
   return slot;
 }
 
 void Mappings::keep_open(const Name& name, WireEndpoint external, int change) {
-  const Slot slot = table_.find(name);
+  const Slot slot = find(name);
   if (slot != kNoSlot && table_.value(slot).port == external.port) {
     table_.value(slot).keeping_open += change;
   }
 }
 
 bool Mappings::is_kept_open(const Name& name) const {
-  const Slot slot = table_.find(name);
+  const Slot slot = find(name);
   return slot != kNoSlot && table_.value(slot).keeping_open != 0;
 }
 
 void Mappings::leave(const Name& name, const Key& key, Host<Ipv4>& host, WireEndpoint external,
                      bool kept_open) {
-  const Slot slot = table_.find(name);
+  const Slot slot = find(name);
   if (slot == kNoSlot || table_.value(slot).port != external.port) return;  // see `join`
   Mapping& mapping = table_.value(slot);
   mapping.keeping_open -= kept_open;
@@ -200,7 +204,8 @@ void Mappings::destroy(Slot slot, const Key& key, Host<Ipv4>& host) {
   const uint32_t pool_index = context_.public_map().pool_index_of(external.address);
   if (pool_index == kNotPooled) return;  // a reload has taken the address away
   pool_->space(pool_index, key.protocol).free(external.port.value());
-  pool_->load(pool_index, context_.worker) -= load_of(host.ports + 1) - load_of(host.ports);
+  if (const uint32_t less = load_of_port(host.ports + 1))
+    pool_->load(pool_index, context_.worker) -= less;
 }
 
 void Mappings::report(EventKind kind, const Key& key, WireEndpoint external) const {

@@ -51,7 +51,10 @@ class Mappings {
     return pool_->space(index, protocol);
   }
 
-  Hash hash(const Name& name) const { return table_.hash(name); }
+  Hash hash(const Name& name) const {
+    return hasher_(load<uint32_t>(name.words.data()) | uint64_t{name.words[2]} << 32,
+                   table_.bucket_count());
+  }
   std::optional<Be16> port_of(const Name& name) const;
 
   // Prefetches a mapping's bucket and a port's entry. Once those have come, call `prefetch_room`
@@ -111,6 +114,7 @@ class Mappings {
   using Table = cuckoopp::Table<Name, Mapping>;
   static_assert(sizeof(Name) + sizeof(Mapping) == 16);
 
+  Slot find(const Name& name) const { return table_.find(name, hash(name)); }
   uint16_t take_from(uint32_t home, uint32_t pool_index, const Key& key);
   bool is_forwarded(Ipv4 address, Protocol protocol, uint16_t port) const;
   Slot insert(const Name& name, Hash hash, Host<Ipv4>& host, WireEndpoint external);
@@ -123,7 +127,8 @@ class Mappings {
   size_t limit_;
   TableSetup setup_;
   std::mt19937_64& random_;
-  Table table_;
+  WordHasher hasher_;
+  Table table_;  // always given `hash`'s result, never left to hash a name itself
   std::shared_ptr<const Pool> pool_;
   std::optional<PeerTable> peers_;  // from the first time that filtering is by address
   uint32_t last_lender_ = 0;

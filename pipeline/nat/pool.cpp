@@ -57,7 +57,7 @@ class PortSpace::Lock {
 };
 
 bool PortSpace::take(uint16_t port, PortEntry entry) const {
-  if (!(*this)[port].is_free()) return false;
+  if (!(*this)[port].is_free()) return false;  // which spares the lock
   PortSupply& home = supply(layout_->steering.home_of_port(port));
   const Lock lock(home, *layout_);
   if (!(*this)[port].is_free()) return false;
@@ -142,12 +142,12 @@ void PortSpace::free(uint16_t port, Use use) const {
   write_shared(home.taken, home.taken - 1);
 }
 
-std::optional<uint8_t> PortSpace::worker_with_finished_flows() const {
+std::optional<uint8_t> PortSpace::worker_with_victims(uint32_t asker) const {
   std::optional<uint8_t> best;
   uint32_t most = 0;
   for (uint32_t worker = 0; worker < layout_->steering.workers(); ++worker) {
-    const uint32_t count = read_shared(shares_[worker].finished[protocol_]);
-    if (count <= most) continue;
+    const uint32_t count = read_shared(shares_[worker].offers[protocol_]);
+    if (count <= most || worker == asker) continue;
     most = count;
     best = worker;
   }
@@ -166,9 +166,9 @@ Pool::Pool(const Policy& policy, const TableSetup& setup, std::shared_ptr<const 
     const uint32_t index = policy.public_map().pool_index_of(previous->addresses_[old]);
     if (index != PublicMap::kNotPooled) blocks_[index] = previous->blocks_[old];
   }
-  for (size_t kind = 0; kind < entries_at_.size(); ++kind) {
-    entries_at_[kind] =
-        policy.steering().workers() * sizeof(AddressShare) / 8 + kind * port_count(layout_->range);
+  for (size_t kind = 0; kind < port_zero_.size(); ++kind) {
+    port_zero_[kind] = policy.steering().workers() * sizeof(AddressShare) / 8 +
+                       kind * port_count(layout_->range) - layout_->range.first;
   }
   const size_t stride = bytes_for_address(policy);
   const auto region = std::make_shared<cuckoopp::Region>(

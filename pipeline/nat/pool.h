@@ -27,7 +27,9 @@ namespace cuckoowall {
 inline constexpr uint16_t kNoPort = 0;
 
 // ICMP, TCP and UDP each have their own ports. This numbers them 0, 1 and 2 without a branch.
-constexpr uint32_t port_kind(Protocol protocol) { return static_cast<uint32_t>(protocol) / 6; }
+constexpr uint32_t port_kind(Protocol protocol) {
+  return (static_cast<uint32_t>(protocol) + 2) / 8;
+}
 
 static_assert(port_kind(Protocol::icmp) == 0 && port_kind(Protocol::tcp) == 1 &&
               port_kind(Protocol::udp) == 2);
@@ -92,8 +94,8 @@ struct alignas(64) AddressShare {
   static constexpr size_t kProtocols = 3;
 
   std::array<PortSupply, kProtocols> supplies;
-  std::array<Victims, kProtocols> victims;    // only this worker uses them
-  std::array<uint32_t, kProtocols> finished;  // how many of the victims are, for others to read
+  std::array<Victims, kProtocols> victims;  // only this worker uses them
+  std::array<uint32_t, kProtocols> offers;  // see `publish_victims`
   uint64_t load;  // the ports that this worker's hosts have here, or are expected to take
 };
 
@@ -113,11 +115,13 @@ struct PortLayout {
 // The ports of one protocol on one pool address.
 class PortSpace {
  public:
-  PortSpace(const PortLayout& layout, AddressShare* shares, size_t protocol, uint64_t* entries)
-      : layout_(&layout), shares_(shares), protocol_(protocol), entries_(entries) {}
+  PortSpace(const PortLayout& layout, AddressShare* shares, size_t protocol, size_t port_zero)
+      : layout_(&layout), shares_(shares), protocol_(protocol), port_zero_(port_zero) {}
 
   // `port` must be within the pool's range, here and below.
-  uint64_t& word_of(uint16_t port) const { return entries_[port - layout_->range.first]; }
+  uint64_t& word_of(uint16_t port) const {
+    return reinterpret_cast<uint64_t*>(shares_)[port_zero_ + port];
+  }
   PortEntry operator[](uint16_t port) const { return {read_shared(word_of(port))}; }
 
   // Takes this very port, if it is free.
@@ -135,12 +139,17 @@ class PortSpace {
 
   // The flows of one worker that hold ports here and may give way.
   Victims& victims(uint32_t worker) const { return shares_[worker].victims[protocol_]; }
+
+  // Tells the other workers what it can spare: 0 for nothing, 1 if it has only unproven flows, and
+  // more for each finished one.
   void publish_victims(uint32_t worker) const {
-    write_shared(shares_[worker].finished[protocol_], victims(worker)[Standing::finished].size);
+    const Victims& own = victims(worker);
+    write_shared(shares_[worker].offers[protocol_],
+                 own[Standing::finished].size + (own.size() != 0));
   }
 
-  // The worker that has the most finished flows here, if any has one.
-  std::optional<uint8_t> worker_with_finished_flows() const;
+  // The other worker that can spare the most here, if any can.
+  std::optional<uint8_t> worker_with_victims(uint32_t asker) const;
 
  private:
   class Lock;
@@ -153,7 +162,7 @@ class PortSpace {
   const PortLayout* layout_;
   AddressShare* shares_;
   size_t protocol_;
-  uint64_t* entries_;
+  size_t port_zero_;
 };
 
 // Every pool address, by its index in one Policy.
@@ -177,8 +186,7 @@ class Pool {
 
   PortSpace space(uint32_t index, Protocol protocol) const {
     const size_t kind = port_kind(protocol);
-    AddressShare* shares = blocks_[index].get();
-    return {*layout_, shares, kind, reinterpret_cast<uint64_t*>(shares) + entries_at_[kind]};
+    return {*layout_, blocks_[index].get(), kind, port_zero_[kind]};
   }
 
   uint64_t& load(uint32_t index, uint32_t worker) const {
@@ -194,7 +202,8 @@ class Pool {
   std::vector<Ipv4> addresses_;
   // Each address has a block of memory: every worker's share, and then each protocol's entries.
   std::vector<std::shared_ptr<AddressShare>> blocks_;
-  std::array<size_t, AddressShare::kProtocols> entries_at_{};  // in words
+  // The word of a block at which port 0's entry would be. It may be negative, and wrap.
+  std::array<size_t, AddressShare::kProtocols> port_zero_{};
 
   mutable std::mutex successor_mutex_;
   mutable std::weak_ptr<const Policy> successor_policy_;

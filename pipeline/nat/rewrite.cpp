@@ -2,8 +2,7 @@
 
 namespace cuckoowall {
 
-[[gnu::noinline]] void rewrite_other_transport(const View& view, End end, Be16 port,
-                                               Sum address_change) {
+[[gnu::noinline]] void rewrite_other_transport(View view, End end, Be16 port, Sum address_change) {
   if (view.transport == (end == End::source ? Transport::icmp_request : Transport::icmp_reply)) {
     IcmpHeader& icmp = view.icmp();
     if (icmp.id == port) return;

@@ -18,15 +18,17 @@ constexpr End inside_end(Direction direction) {
   return direction == Direction::outbound ? End::source : End::destination;
 }
 
-// For `rewrite`: whatever is neither TCP nor UDP.
-void rewrite_other_transport(const View& view, End end, Be16 port, Sum address_change);
+// For `rewrite`: whatever is neither TCP nor UDP. It takes a copy of the view, so that the caller's
+// can stay in registers.
+void rewrite_other_transport(View view, End end, Be16 port, Sum address_change);
 
 inline void lower_hop_limit(Ipv6Header& ip, uint8_t hops) { ip.hop_limit -= hops; }
 
 // `change` is whatever else has changed in the header.
 inline void lower_hop_limit(Ipv4Header& ip, uint8_t hops, Sum change = {}) {
   ip.hop_limit -= hops;
-  ip.checksum = change.replace(Be16::of(hops << 8), Be16{}).update(ip.checksum);
+  Be16 lost{hops};  // the TTL is the first byte of its word
+  ip.checksum = change.replace(lost, Be16{}).update(ip.checksum);
 }
 
 // Sets one end of an IPv4 packet or quote, and lowers its TTL by `hops`. The port is set only where

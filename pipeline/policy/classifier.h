@@ -38,6 +38,8 @@ class Classifier {
   // `rules` must outlive it.
   Classifier(std::span<const Rule> rules, Direction direction);
 
+  bool empty() const { return root_.count == 0; }
+
   RuleId first_match(const RuleQuery<Ip>& query) const {
     return root_.count == Branch::kNode ? search_tree(query) : search_list(root_, query, kNoRule);
   }

@@ -59,6 +59,9 @@ Policy::Policy(std::shared_ptr<const Config> config, uint32_t workers, Traffic t
     hops_[port_on(side)] = {.cost = 1, .least_hop_limit = 2, .mtu = link.mtu};
   }
   all_own_addresses_ = set_of(all_own);
+  for (const Prefix& own : all_own) {
+    visit_address(own.address, [&](auto ip) { own_endings_ |= uint64_t{1} << ip.number() % 64; });
+  }
 }
 
 std::string_view Policy::rule_name(RuleId id) const {

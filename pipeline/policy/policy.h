@@ -48,7 +48,7 @@ class Policy {
   }
   template <class Ip>
   bool is_own(Ip address) const {
-    return all_own_addresses_.contains(address);
+    return (own_endings_ >> address.number() % 64 & 1) != 0 && all_own_addresses_.contains(address);
   }
 
   // The entry of a pool address, a static or a forward's address, or else null.
@@ -61,7 +61,8 @@ class Policy {
   // Whether multicast, broadcast and link-local packets meet the rules. IPv4 under NAT cannot: it
   // has no translation that its receivers would understand.
   bool filters_link_traffic(Family family) const {
-    return config_->firewall.multicast && !router_ && (family == Family::ipv6 || !config_->nat);
+    return config_->firewall.multicast && !config_->is_router() &&
+           (family == Family::ipv6 || !config_->nat);
   }
 
   // The largest MSS that a SYN may announce.
@@ -111,6 +112,7 @@ class Policy {
   PublicMap public_map_;
   PerSide<AddressSet> own_addresses_;
   AddressSet all_own_addresses_;
+  uint64_t own_endings_ = 0;  // a bit for the last six bits of each, which rules out most addresses
   std::vector<Consequence> consequences_;
   PerDirection<Classifier<Ipv4>> classifiers_v4_;
   PerDirection<Classifier<Ipv6>> classifiers_v6_;

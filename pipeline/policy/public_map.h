@@ -25,6 +25,7 @@ class EndpointIndex {
 
   // The position of the first item that holds it.
   std::optional<uint32_t> find(Ipv4 address, Protocol protocol = {}, uint16_t port = 0) const {
+    if (positions_.size() == 1) return {};
     const uint32_t position = positions_[cuts_.rank(number_of(address, protocol, port))];
     return position == kNone ? std::nullopt : std::optional(position);
   }
@@ -78,12 +79,7 @@ class PublicMap {
 
   const Entry* find(Ipv4 address) const {
     // Most addresses that are asked about are remote. This test settles those predictably.
-    if (!bounds_.contains(address.number())) return nullptr;
-    const Entry* entry = &entries_[position_of(address)];
-    for (; entry->address != Ipv4{}; ++entry) {
-      if (entry->address == address) return entry;
-    }
-    return nullptr;
+    return bounds_.contains(address.number()) ? find_likely(address) : nullptr;
   }
 
   static bool may_be_forwarded(const Entry& entry, uint16_t port) {
@@ -95,7 +91,7 @@ class PublicMap {
 
   // For a key whose `inside` is still the address that an inbound packet is sent to.
   Bound inbound(const FlowKey<Ipv4>& key) const {
-    const Entry* entry = find(key.inside);
+    const Entry* entry = find_likely(key.inside);
     if (entry == nullptr) return {Binding::untranslated, inside_of(key)};
     const uint16_t port = key.inside_port.value();
     if (may_be_forwarded(*entry, port)) {
@@ -109,8 +105,10 @@ class PublicMap {
   }
 
   uint32_t pool_index_of(Ipv4 address) const {
-    const Entry* entry = find(address);
-    return entry == nullptr ? kNotPooled : entry->pool_index;
+    // An unused entry ends the search, and is not pooled.
+    const Entry* entry = &entries_[position_of(address)];
+    while (entry->address != address && entry->address != Ipv4{}) ++entry;
+    return entry->pool_index;
   }
 
   // How a new flow from the inside is to be translated.
@@ -124,6 +122,16 @@ class PublicMap {
 
   // Fibonacci hashing, under which consecutive addresses do not collide.
   size_t position_of(Ipv4 address) const { return address.number() * 0x9e3779b9U >> shift_; }
+
+  // `find`, for an address that is likely to be there.
+  const Entry* find_likely(Ipv4 address) const {
+    for (const Entry* entry = &entries_[position_of(address)]; entry->address != Ipv4{}; ++entry) {
+      if (entry->address == address) [[likely]]
+        return entry;
+    }
+    return nullptr;
+  }
+
   Entry& add(Ipv4 address);
   Bound forward_at(const FlowKey<Ipv4>& key) const;
 

@@ -13,7 +13,7 @@ namespace cuckoowall {
 
 // Whether a packet surely may make this hop. If not, `Replier::check_hop` decides.
 template <class Ip>
-bool fits_hop(const View& view, Hop hop) {
+bool fits_hop(const View& view, const Hop& hop) {
   return view.ip<Ip>().hop_limit >= hop.least_hop_limit && view.ip_length() <= hop.mtu;
 }
 

@@ -58,6 +58,10 @@ class Tcp : public testing::TestWithParam<uint32_t> {
       EXPECT_EQ(check, counts);
       EXPECT_EQ(quick, state_);
     }
+    if (TcpState quick = before; track_open(quick, from, segment(from, says))) {
+      EXPECT_EQ(check, counts);
+      EXPECT_EQ(quick, state_);
+    }
     return check;
   }
 

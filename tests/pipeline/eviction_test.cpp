@@ -67,6 +67,32 @@ class Eviction : public BoxTest {
 };
 INSTANTIATE_TEST_SUITE_P(Workers, Eviction, testing::Values(1, 2, 3, 5));
 
+TEST_P(Eviction, TakesTheConnectionThatEndedFirstAndNeverALiveOne) {
+  const auto check = [&](std::string_view refusal) {
+    std::vector<Connection> connections;
+    for (unsigned n = 0; n < kRoom; ++n) {
+      ASSERT_TRUE(connections.emplace_back(Side::inside, near(100 + n), far()).open(box()));
+    }
+    connections[1].client(box(), kFin | kAck);  // the server may go on sending
+    connections[5].close(box());
+    connections[2].server(box(), kRst);
+    connections[7].close(box());
+    connections[0].client(box(), kRst);
+    std::set<unsigned> expected = ports_at(&Tuple::inside);
+    for (const unsigned ended : {5, 2, 7, 0}) {
+      connect(near(200 + ended), far());
+      expected.erase(100 + ended);
+      expected.insert(200 + ended);
+      EXPECT_EQ(ports_at(&Tuple::inside), expected);
+    }
+    EXPECT_TRUE(meets(outbound(tcp(near(300), far())), refusal));
+    EXPECT_EQ(box().counters().flows_recycled, 4U);
+    EXPECT_TRUE(meets(connections[1].server(box(), kAck, 10), kForward));
+  };
+  at_every_limit(check);
+  at_ipv6_limits(check);
+}
+
 TEST_P(Eviction, TakesFlowsThatWereRefusedByAResetOrAnError) {
   const auto check = [&](std::string_view /*refusal*/) {
     const ErrorShape unreachable{static_cast<uint8_t>(far().starts_with('[') ? 1 : 3), 3};

@@ -104,17 +104,17 @@ TEST_P(Property, TheNatAgreesWithASimpleModel) {
   expect_everything_to_be_freed(box());
 }
 
-std::string crowded_rules(size_t variant) {
+std::string crowded_rules(size_t variant, Traffic mode) {
   constexpr const char* kFiltering[] = {"address-and-port", "address", "endpoint-independent"};
   const bool proxies = variant % 4 < 2;
   return firewall_rules("max_flows = 15\n") +
-         "address = 10.0.0.1/24\n[outside]\naddress = 203.0.113.1/24\n"
-         "[nat]\nports = 2000-2009\npool = 203.0.113." +
-         std::to_string(1 + variant / 3 % 2) + "\nfiltering = " + kFiltering[variant % 3] + "\n" +
-         "max_ports_per_host = 3\n" + kWebForward + (proxies ? "syn_proxy = yes\n" : "") +
-         kMailStatic + kShortTimeouts + (variant % 2 == 0 ? kNoMail : "") +
-         tcp_rule("outbound", 81, "allow") + "syn_proxy = yes\n" +
-         (variant % 3 == 2 ? tcp_rule("inbound", 8443, "drop") : "") +
+         (mode == Traffic::live ? "address = 10.0.0.1/24\n[outside]\naddress = 203.0.113.1/24\n"
+                                : "") +
+         "[nat]\nports = 2000-2009\npool = 203.0.113." + std::to_string(1 + variant / 3 % 2) +
+         "\nfiltering = " + kFiltering[variant % 3] + "\n" + "max_ports_per_host = 3\n" +
+         kWebForward + (proxies ? "syn_proxy = yes\n" : "") + kMailStatic + kShortTimeouts +
+         (variant % 2 == 0 ? kNoMail : "") + tcp_rule("outbound", 81, "allow") +
+         "syn_proxy = yes\n" + (variant % 3 == 2 ? tcp_rule("inbound", 8443, "drop") : "") +
          "[firewall]\nmax_flows_per_host = 4\nmax_new_flows_per_host = 4\nmulticast = yes\n" +
          (variant == 3 ? "tcp_midstream = reject\n" : "tcp_midstream = yes\n");
 }
@@ -143,8 +143,8 @@ TEST_P(Property, BurstsOfAnySizeGetTheVerdictsOfSinglePackets) {
   size_t picked_up = 0;
   size_t for_groups = 0;
   for (const Traffic mode : {Traffic::live, Traffic::wire_capture, Traffic::inside_capture}) {
-    Box& batched = start(crowded_rules(0), mode);
-    Box single(crowded_rules(0), {GetParam(), mode, Batching::off});
+    Box& batched = start(crowded_rules(0, mode), mode);
+    Box single(crowded_rules(0, mode), {GetParam(), mode, Batching::off});
     RandomTraffic traffic(GetParam() * 10 + static_cast<int>(mode));
     for (int round = 0; round < 250 && !HasFailure(); ++round) {
       std::vector<Arrival> arrivals(1 + traffic.below(round % 8 == 0 ? 150 : 24));
@@ -169,7 +169,7 @@ TEST_P(Property, BurstsOfAnySizeGetTheVerdictsOfSinglePackets) {
       const size_t variant = traffic.below(80);
       for (Box* box : {&batched, &single}) {
         box->wait(step);
-        if (variant < 6) box->reload(crowded_rules(variant));
+        if (variant < 6) box->reload(crowded_rules(variant, mode));
       }
     }
     EXPECT_EQ(batched.counters().drops, single.counters().drops);
@@ -262,6 +262,90 @@ TEST_P(Property, ConnectionsGiveWayInTheOrderOfASimpleModel) {
   EXPECT_GT(box().counters().flows_recycled, 100U);
   EXPECT_GT(box().counters().flows_evicted, 100U);
   EXPECT_GT(box().counters()[DropReason::table_full], 0U);
+}
+
+// Three hosts open, use and close connections, while a fourth and any number of strangers do their
+// worst. The table and the address have room for what the hosts' limits allow them to keep live.
+class Fairness : public BoxTest {
+ protected:
+  static constexpr unsigned kHosts = 3;
+
+  void SetUp() override {
+    start(firewall_rules("max_flows = " + std::to_string(32 * GetParam()) + "\n") +
+          "[nat]\npool = 203.0.113.1\nports = 2000-2019\nmax_ports_per_host = 8\n" + kFullCone +
+          kWebForward + "[firewall]\nmax_flows_per_host = 16\n");
+  }
+
+  // Any packet, to a remote host that plays along.
+  void send_from_rogue() {
+    const std::string rogue = at("10.0.0.66", 1 + random_.below(40));
+    const std::string remote = at("192.0.2.66", 52 + random_.below(4));
+    switch (random_.below(6)) {
+      case 0: outbound(tcp(rogue, random_.below(4) == 0 ? kPublicWeb : remote)); break;
+      case 1: Connection(Side::inside, rogue, remote).open(box()); break;
+      case 2: Connection(Side::inside, rogue, remote).client(box(), kRst); break;
+      case 3: outbound(ping(rogue, remote)); break;
+      default:
+        const Result& sent = outbound(udp(rogue, remote));
+        if (sent.verdict == Verdict::forward && random_.below(2) == 0)
+          inbound(udp(remote, sent.source()));
+    }
+  }
+
+  // A stranger forges its source, so it never sees the answer that it gets.
+  void send_from_stranger() {
+    const std::string stranger = at("192.0.2.99", ++strangers_);
+    const std::string target =
+        random_.below(3) == 0 ? kPublicWeb : at("203.0.113.1", 2000 + random_.below(20));
+    if (random_.below(3) == 0) {
+      const Result& sent = inbound(udp(stranger, target));
+      if (sent.verdict == Verdict::forward) outbound(udp(sent.destination(), stranger));
+      return;
+    }
+    Connection visit(Side::outside, stranger, target);
+    if (visit.client(box(), kSyn).verdict != Verdict::forward) return;
+    if (random_.below(4) != 0) visit.server(box(), (random_.below(8) == 0 ? kRst : kSyn) | kAck);
+    constexpr uint8_t kGuesses[] = {kAck, kAck, kFin | kAck, kSyn, kSyn | kAck, kRst};
+    inbound(tcp(stranger, target, kGuesses[random_.below(std::size(kGuesses))]).seq(1001).ack(77));
+  }
+
+  void suffer() {
+    for (size_t count = random_.below(12); count != 0; --count) {
+      random_.below(4) == 0 ? send_from_rogue() : send_from_stranger();
+    }
+  }
+
+  RandomTraffic random_{GetParam()};
+  unsigned strangers_ = 0;
+};
+INSTANTIATE_TEST_SUITE_P(Workers, Fairness, testing::Values(1, 2, 3, 5));
+
+TEST_P(Fairness, NoLiveFlowIsLostAndEveryOtherHostCanConnect) {
+  std::vector<std::string> calls;
+  for (unsigned n = 0; n < kHosts; ++n) {
+    calls.push_back(outbound(udp(at(host(n), 5060), kServer)).source());
+    inbound(udp(kServer, calls.back()));
+  }
+  std::deque<Connection> open;
+  for (unsigned round = 0; round < 300; ++round) {
+    const unsigned n = round % kHosts;
+    Connection& fresh = open.emplace_back(Side::inside, at(host(n), 10'000 + round), kServer);
+    ASSERT_TRUE(meets(fresh.client(box(), kSyn), kForward)) << round;
+    suffer();
+    ASSERT_TRUE(meets(fresh.server(box(), kSyn | kAck), kForward)) << round;
+    ASSERT_TRUE(meets(fresh.client(box(), kAck), kForward)) << round;
+    suffer();
+    ASSERT_TRUE(goes(inbound(udp(kServer, calls[n])), kServer, at(host(n), 5060))) << round;
+    if (open.size() > 3 * kHosts) {
+      ASSERT_TRUE(open.front().talk(box()) && open.front().close(box())) << round;
+      open.pop_front();
+    }
+    box().wait(1s * random_.below(5));
+  }
+  const Counters counters = box().counters();
+  EXPECT_GT(counters.flows_evicted, 100U);
+  EXPECT_GT(counters.flows_recycled, 100U);
+  EXPECT_GT(counters[DropReason::host_port_limit], 0U);
 }
 
 }  // namespace

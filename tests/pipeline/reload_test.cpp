@@ -63,6 +63,15 @@ TEST_P(Reload, AppliesShorterTimeoutsToTheTimeAlreadySpentIdle) {
   EXPECT_EQ(box().flows().size(), 0U);
 }
 
+TEST_P(Reload, LosesNoFlowWhenALongerTimeoutIsTakenBack) {
+  connect(kA, kServer);
+  outbound(udp(kA6, kServer6));
+  box().reload(nat_rules() + "[timeouts]\nudp = 900s\ntcp_established = 24h\n");
+  box().reload(nat_rules());
+  box().wait(290s);
+  EXPECT_EQ(box().flows().size(), 2U);
+}
+
 TEST_P(Reload, LetsAPeerUseANewForwardToAHostThatAlreadyTalksToIt) {
   const std::string phone = "10.0.0.7:5060";
   const std::string forwarded = "203.0.113.1:600";

@@ -62,6 +62,20 @@ TEST_P(Sharing, LetsNoFinishedFlowOnAnotherWorkerBlockAHost) {
   EXPECT_TRUE(connections[0].talk(box()));
 }
 
+TEST_P(Sharing, ChargesAHostsRateOnceForAFlowWhosePortAnotherWorkerFreed) {
+  const std::string rules =
+      nat_rules() + "ports = 2000-2015\n[firewall]\nmax_new_flows_per_host = 16\n";
+  const Policy& policy = start(rules).cluster().policy();
+  for (const uint32_t worker : {1, 0}) {
+    std::vector<Connection> connections;
+    for (unsigned port = 1; port <= 16; ++port) {
+      connections.emplace_back(Side::inside, at(host_on(policy, worker), port), kServer);
+      ASSERT_TRUE(meets(connections.back().client(box(), kSyn), kForward)) << port;
+    }
+    for (Connection& connection : connections) connection.server(box(), kRst | kAck);
+  }
+}
+
 // Counts each port's holders. It orders nothing, so that it hides no race from ThreadSanitizer.
 class PortHolders : public EventSink {
  public:

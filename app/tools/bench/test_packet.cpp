@@ -89,7 +89,8 @@ TestPacket visitors_syn(const Workload& workload, TestFlow& flow) {
 
 std::optional<uint32_t> cookie_in(ConstBytes frame, const TestPacket& syn) {
   View view;
-  const bool right = parse_common({const_cast<uint8_t*>(frame.data()), frame.size()}, view) &&
+  const bool right = parse({const_cast<uint8_t*>(frame.data()), frame.size()}, frame.size(),
+                           view) == ParseStatus::ok &&
                      view.transport == Transport::tcp && has_valid_transport_checksum(view) &&
                      Endpoint{view.source(), view.ports.source.value()} == syn.external &&
                      Endpoint{view.destination(), view.ports.destination.value()} == syn.remote &&

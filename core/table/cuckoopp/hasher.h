@@ -43,6 +43,8 @@ class Hasher {
       for (size_t i = 0; i < done; i += 4) {
         Simd::hash_four(keys + i, keys_, bucket_count, hashes + i);
       }
+    } else if constexpr (sizeof(K) == sizeof(Block) && requires { Simd::hash_pairs; }) {
+      done = Simd::hash_pairs(keys, count, keys_, bucket_count, hashes);
     }
     for (size_t i = done; i < count; ++i) hashes[i] = one(keys[i], bucket_count);
   }

@@ -6,6 +6,7 @@
 #if defined(__VAES__) && defined(__AVX2__)
 #include <immintrin.h>
 #elif defined(__x86_64__)
+#include <smmintrin.h>
 #include <wmmintrin.h>
 #endif
 
@@ -64,6 +65,14 @@ class SimdX86 {
   static constexpr bool kHashesFour = false;
 #endif
 
+  /// digest and Hash::from_digest for 16-byte keys, two at a time. Returns how many it has done.
+  static size_t hash_pairs(const void* data, size_t count, const RoundKeys& keys,
+                           uint32_t bucket_count, Hash* hashes) {
+    if (!__builtin_cpu_supports("aes") || !__builtin_cpu_supports("sse4.1")) return 0;
+    hash_pairs_with_aes(static_cast<const Block*>(data), count / 2, keys, bucket_count, hashes);
+    return count - count % 2;
+  }
+
  private:
   static __m128i load(const void* data) {
     return _mm_loadu_si128(static_cast<const __m128i*>(data));
@@ -114,6 +123,23 @@ class SimdX86 {
     }
     if constexpr (kTail != 0) state = absorb(state, load_padded<kTail>(data + Size - kTail), keys);
     return _mm_cvtsi128_si64(state);
+  }
+
+  [[gnu::target("aes,sse4.1")]] static void hash_pairs_with_aes(const Block* data, size_t pairs,
+                                                                RoundKeys keys,
+                                                                uint32_t bucket_count,
+                                                                Hash* hashes) {
+    static_assert(sizeof(Hash) == 8 && offsetof(Hash, bucket) == 4);
+    for (size_t i = 0; i < 2 * pairs; i += 2) {
+      const __m128i digests =
+          _mm_unpacklo_epi64(absorb(_mm_setzero_si128(), load(data + i), keys),
+                             absorb(_mm_setzero_si128(), load(data + i + 1), keys));
+      const __m128i tags = _mm_max_epu16(digests, splat(1));
+      const __m128i buckets =
+          _mm_mul_epu32(_mm_srli_epi64(digests, 32), _mm_set1_epi64x(bucket_count));
+      _mm_storeu_si128(reinterpret_cast<__m128i*>(hashes + i),
+                       _mm_blend_epi16(tags, buckets, 0b11001100));
+    }
   }
 };
 

@@ -48,7 +48,8 @@ TEST(Parser, AgreesWithItsQuickCaseOnWhateverThatAccepts) {
       view.ip<Ipv4>().checksum = Sum().add_fixed<sizeof(Ipv4Header)>(view.network).checksum();
     }
     View quick;
-    if (!parse_common(frame.bytes(), quick)) {
+    if (!parse_common(frame.bytes(), [&](auto, const View& found) { quick = found; }) ||
+        !has_valid_length(quick)) {
       ASSERT_NE(changes, 0U);
       continue;
     }
