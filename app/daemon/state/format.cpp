@@ -112,8 +112,8 @@ TcpPart tcp_part_of(const FlowInfo& flow) {
   return part;
 }
 
-// The stored phase is for people and other programs. Here it follows from the flags.
-bool take_tcp(ConstBytes& bytes, FlowInfo& flow) {
+// The phase follows from the flags. Version 1 could also say "closing" after a doubtful reset.
+bool take_tcp(ConstBytes& bytes, FlowInfo& flow, uint32_t version) {
   TcpPart part{};
   if (!take(bytes, part)) return false;
   for (const Peer peer : kPeers) {
@@ -126,7 +126,9 @@ bool take_tcp(ConstBytes& bytes, FlowInfo& flow) {
     flow.tcp.set_shift(peer, end.scale);
   }
   flow.syn = {{part.syn_sequence.value()}, part.syn_scale};
-  return part.syn_scale <= kMaxScale + 1 && part.phase <= TcpPhase::closing;
+  const bool right_phase =
+      version == 1 ? part.phase <= TcpPhase::closing : part.phase == flow.tcp.phase();
+  return part.syn_scale <= kMaxScale + 1 && right_phase;
 }
 
 SplicePart splice_part_of(const Splice& splice) {
@@ -237,7 +239,7 @@ std::optional<FlowInfo> decode_record(ConstBytes record, uint32_t version) {
 
   const bool is_whole =
       (has(kIpv6) ? take_endpoints<Ipv6>(record, flow) : take_endpoints<Ipv4>(record, flow)) &&
-      (common.protocol != Protocol::tcp || take_tcp(record, flow)) &&
+      (common.protocol != Protocol::tcp || take_tcp(record, flow, version)) &&
       (version == 1 || take_additions(record, flow)) && record.empty();
   if (!is_whole || (flow.mapped && has(kIpv6))) return std::nullopt;
   if (version == 1) upgrade_from_version_1(flow);
