@@ -144,8 +144,9 @@ class PortSpace {
   // more for each finished one.
   void publish_victims(uint32_t worker) const {
     const Victims& own = victims(worker);
-    write_shared(shares_[worker].offers[protocol_],
-                 own[Standing::finished].size + (own.size() != 0));
+    const uint32_t finished = own[Standing::finished].size;
+    const bool any = finished != 0 || own[Standing::unproven].size != 0;
+    write_shared(shares_[worker].offers[protocol_], finished + any);
   }
 
   // The other worker that can spare the most here, if any can.
