@@ -75,7 +75,7 @@ struct Pipeline::Parts {
   Version<Ipv4> v4;
   Version<Ipv6> v6;
 
-  // By position in the burst. A common packet gets its descriptor only if it is not routine.
+  // By position in the burst. Routine and ordinary packets never get a descriptor.
   std::array<uint8_t*, kMaxPackets> networks{};  // its IP header
   std::array<Bound, kMaxPackets> bounds;         // for inbound IPv4
   std::array<Descriptor, kMaxPackets> descriptors;
