@@ -13,6 +13,7 @@
 #include <string_view>
 #include <vector>
 
+#include "config/nodes.h"
 #include "core/net/address.h"
 #include "core/net/nat64_prefix.h"
 #include "core/net/protocol.h"
@@ -88,6 +89,7 @@ struct AddressPool {
   uint32_t port_block = 0;  // 0: ports are given out singly. Never 0 with `deterministic`
   bool portless = false;
   bool pcp = false;
+  NodeSet nodes;  // the boxes that hold its flows, with this one. Empty without [sync]
 
   std::vector<Prefix> deterministic;  // IPv4, in listed order. port_plan.h has the arithmetic
   uint32_t deterministic_ports = 0;   // for each of those hosts; 0 only if there are none
@@ -116,6 +118,7 @@ struct NatConfig {
   uint32_t port_block = 0;
   bool portless = false;
   bool pcp = false;
+  NodeSet nodes;
 };
 
 struct Nat64Config {
@@ -211,6 +214,17 @@ struct LogConfig {
   bool operator==(const LogConfig&) const = default;
 };
 
+struct SyncConfig {
+  Node node = kNoNode;
+  Endpoint listen;
+  std::vector<Endpoint> peers;  // one to seven
+  std::filesystem::path key_file;
+  // How long a box that has just started waits for a silent peer. None: for ever.
+  std::optional<std::chrono::seconds> ready_timeout = std::chrono::seconds(15);
+
+  bool operator==(const SyncConfig&) const = default;
+};
+
 struct Config {
   SystemConfig system;
   // By InterfaceId, so there are gaps. Each side has at least one.
@@ -232,6 +246,7 @@ struct Config {
   Timeouts timeouts;
   LogConfig log;
   std::optional<Endpoint> metrics;
+  std::optional<SyncConfig> sync;
 
   const InterfaceConfig& operator[](InterfaceId id) const { return interfaces[index_of(id)]; }
   bool has(InterfaceId id) const {

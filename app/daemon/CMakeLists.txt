@@ -1,4 +1,4 @@
-cuckoowall_check_folders(log control state)
+cuckoowall_check_folders(log control state sync)
 add_subdirectory(log)
 add_subdirectory(control)
 add_subdirectory(state)

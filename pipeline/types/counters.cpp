@@ -24,6 +24,10 @@ Counters& Counters::operator+=(const Counters& other) {
   leases_granted += other.leases_granted;
   leases_refused += other.leases_refused;
   helper_pinholes += other.helper_pinholes;
+  flows_learnt += other.flows_learnt;
+  flows_taken_over += other.flows_taken_over;
+  peer_flows_denied += other.peer_flows_denied;
+  peer_flows_no_room += other.peer_flows_no_room;
   replies_sent += other.replies_sent;
   replies_limited += other.replies_limited;
   return *this;
@@ -42,6 +46,8 @@ Usage& Usage::operator+=(const Usage& other) {
   flows_nat64 += other.flows_nat64;
   leases += other.leases;
   tunnels += other.tunnels;
+  peer_flows += other.peer_flows;
+  withheld += other.withheld;
   return *this;
 }
 

@@ -23,8 +23,12 @@ struct Counters {
   uint64_t nat64_flows_created = 0;  // they are among `flows_created` too, as are pinholes
   uint64_t leases_granted = 0;       // by PCP or NAT-PMP, with renewals
   uint64_t leases_refused = 0;
-  uint64_t helper_pinholes = 0;  // opened for FTP or TFTP
-  uint64_t capture_gaps = 0;     // TCP connections followed past packets that a capture missed
+  uint64_t helper_pinholes = 0;     // opened for FTP or TFTP
+  uint64_t capture_gaps = 0;        // TCP connections followed past packets that a capture missed
+  uint64_t flows_learnt = 0;        // copies of peers' flows
+  uint64_t flows_taken_over = 0;    // times that a packet put this box in charge of a copy
+  uint64_t peer_flows_denied = 0;   // not copied, because the rules or the pool here forbid them
+  uint64_t peer_flows_no_room = 0;  // not copied, because the table is full or their port is taken
   uint64_t replies_sent = 0;
   uint64_t replies_limited = 0;  // not sent, because of the rate limit or a full burst
 
@@ -56,7 +60,11 @@ struct Usage {
   uint64_t blocks = 0;       // that are held, without deterministic ranges
   uint64_t flows_nat64 = 0;  // among `flows_v4`
   uint64_t leases = 0;
-  uint64_t tunnels = 0;  // GRE, ESP and 6in4 from behind the pool
+  uint64_t tunnels = 0;     // GRE, ESP and 6in4 from behind the pool
+  uint64_t peer_flows = 0;  // among the flows: copies, of which a peer is in charge
+  // Ports and blocks that are unused here, but not free until a peer says that it has let go of
+  // them. One worker's figure may wrap below zero, but the sum over all of them is right.
+  uint64_t withheld = 0;
 
   Usage& operator+=(const Usage& other);
 };

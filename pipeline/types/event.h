@@ -27,6 +27,8 @@ struct Event {
   Endpoint inside;      // under NAT64 it is IPv6, and the other addresses are IPv4
   Endpoint external;    // a mapping, or a block's address and first port
 
+  Node peer = kNoNode;  // the box whose word brought it about, if this one only holds a copy
+
   // Blocks only.
   uint8_t inside_length = 0;  // of the subscriber's prefix: 32 for an IPv4 host
   uint16_t last_port = 0;

@@ -6,6 +6,7 @@
 #include <optional>
 #include <vector>
 
+#include "config/nodes.h"
 #include "conntrack/clock.h"
 #include "conntrack/flow.h"
 #include "conntrack/ftp_state.h"
@@ -63,6 +64,7 @@ struct FlowInfo {
   bool in_block = false;    // its port is in its host's block or fixed range, and so was not logged
   std::chrono::seconds time_left{};
   RuleId rule = kNoRule;  // the rule or forward that admits it
+  Node peer = kNoNode;    // the box that is in charge of it, if this one only holds a copy
 
   // The interfaces at its two ends. A local flow has only the second.
   InterfaceId inside_interface = kInside;
