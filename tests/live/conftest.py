@@ -6,7 +6,8 @@ import subprocess
 
 import pytest
 
-pytest.register_assert_rewrite("connections", "hosts", "lab", "routing_daemons", "sites")
+pytest.register_assert_rewrite("connections", "hosts", "lab", "many_connections",
+                               "routing_daemons", "sites")
 
 from hosts import Host  # noqa: E402
 from lab import ROOT, Lab  # noqa: E402
