@@ -103,6 +103,13 @@ struct HostInfo {
   std::vector<PortRange> blocks;
 };
 
+// What a box tells its peers of a flow that it has given up. State sync sends these values.
+enum class Ending : uint8_t {
+  over = 0,         // drop your copy, if I was in charge of it
+  handed_over = 1,  // its addresses are no longer mine, so take charge of it
+  killed = 2,       // drop it, whoever is in charge
+};
+
 enum class Restored : uint8_t {
   yes,
   denied,   // the rules, networks or public addresses no longer admit it

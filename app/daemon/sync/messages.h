@@ -49,6 +49,7 @@ struct FlowUpdate {
 // The sender is no longer in charge of this flow.
 struct FlowEnd {
   Tuple tuple;
+  Ending why = Ending::over;
 };
 
 // In a full copy: the sender has this port, for a flow that it does not share.
