@@ -2,6 +2,7 @@ cuckoowall_check_folders(log control state sync)
 add_subdirectory(log)
 add_subdirectory(control)
 add_subdirectory(state)
+add_subdirectory(sync)
 
 pkg_check_modules(PROMETHEUS REQUIRED IMPORTED_TARGET prometheus-cpp-core)
 cuckoowall_library(metrics SOURCES metrics.cpp USES control PkgConfig::PROMETHEUS)

@@ -99,14 +99,6 @@ struct BlockPart {
 static_assert(sizeof(Common) == 6 && sizeof(TcpPart) == 34 && sizeof(SplicePart) == 22 &&
               sizeof(FtpState) == 64 && sizeof(Pinhole) == 13 && sizeof(BlockPart) == 18);
 
-template <class Part>
-bool take(ConstBytes& bytes, Part& part) {
-  if (bytes.size() < sizeof part) return false;
-  part = load<Part>(bytes.data());
-  bytes = bytes.subspan(sizeof part);
-  return true;
-}
-
 uint8_t flags_of(const FlowInfo& flow) {
   return (flow.tuple.inside.address.family() == Family::ipv6 ? kIpv6 : 0) |
          (flow.direction == Direction::inbound ? kInbound : 0) | (flow.answered ? kAnswered : 0) |
@@ -131,13 +123,6 @@ bool take_address(ConstBytes& bytes, Family family, Address& address) {
     return is_whole;
   };
   return family == Family::ipv4 ? take_as(Ipv4{}) : take_as(Ipv6{});
-}
-
-bool take_endpoint(ConstBytes& bytes, Family family, Endpoint& endpoint) {
-  Be16 port{};
-  if (!take_address(bytes, family, endpoint.address) || !take(bytes, port)) return false;
-  endpoint.port = port.value();
-  return true;
 }
 
 // The flags, the protocol, the time left and the three endpoints, with which every version starts.
@@ -380,14 +365,24 @@ std::optional<Record> decode_block(ConstBytes bytes) {
 
 }  // namespace
 
+void append_endpoint(std::vector<uint8_t>& bytes, const Endpoint& endpoint) {
+  append_address(bytes, endpoint.address);
+  append(bytes, Be16::of(endpoint.port));
+}
+
+bool take_endpoint(ConstBytes& bytes, Family family, Endpoint& endpoint) {
+  Be16 port{};
+  if (!take_address(bytes, family, endpoint.address) || !take(bytes, port)) return false;
+  endpoint.port = port.value();
+  return true;
+}
+
 void encode_record(std::vector<uint8_t>& bytes, const FlowInfo& flow) {
   append(bytes, RecordKind::flow);
   append(bytes, Common{flags_of(flow), flow.tuple.protocol, Be32::of(flow.time_left.count())});
   append(bytes, more_flags_of(flow));
-  for (const Endpoint* end : {&flow.tuple.inside, &flow.external, &flow.tuple.remote}) {
-    append_address(bytes, end->address);
-    append(bytes, Be16::of(end->port));
-  }
+  for (const Endpoint* end : {&flow.tuple.inside, &flow.external, &flow.tuple.remote})
+    append_endpoint(bytes, *end);
   append(bytes, flow.standing);
   if (has_tcp_state(flow))
     append_part(bytes, PartTag::tcp, tcp_part_of(flow), acknowledgements_of(flow));

@@ -28,6 +28,19 @@ void append(std::vector<uint8_t>& bytes, const Part& part) {
   store(&bytes[bytes.size() - sizeof part], part);
 }
 
+// Moves past the part, unless `bytes` is too short for it.
+template <class Part>
+bool take(ConstBytes& bytes, Part& part) {
+  if (bytes.size() < sizeof part) return false;
+  part = load<Part>(bytes.data());
+  bytes = bytes.subspan(sizeof part);
+  return true;
+}
+
+// An address of 4 or 16 bytes, and a port.
+void append_endpoint(std::vector<uint8_t>& bytes, const Endpoint& endpoint);
+bool take_endpoint(ConstBytes& bytes, Family family, Endpoint& endpoint);
+
 // Each appends one record, without its length.
 void encode_record(std::vector<uint8_t>& bytes, const FlowInfo& flow);
 void encode_record(std::vector<uint8_t>& bytes, const BlockInfo& block);

@@ -1,0 +1,1 @@
+cuckoowall_library(sync_format SOURCES messages.cpp USES state_file)

@@ -1,0 +1,1 @@
+cuckoowall_test(sync_format_test SOURCES messages_test.cpp USES sync_format)
