@@ -10,9 +10,10 @@ set(CPACK_INSTALL_DEFAULT_DIRECTORY_PERMISSIONS
 set(CPACK_DEBIAN_FILE_NAME DEB-DEFAULT)
 set(CPACK_DEBIAN_PACKAGE_SECTION net)
 set(CPACK_DEBIAN_PACKAGE_DESCRIPTION
-"cuckoowall translates and filters IPv4, and filters IPv6, between two network
-devices. It also replays packet captures through the same rules, with no
-root, NIC or hugepages.")
+"cuckoowall is a router or transparent bridge with a stateful firewall for IPv4
+and IPv6, source NAT, port forwarding, carrier-grade NAT and NAT64. It also
+replays packet captures through the same rules, with no root, NIC or huge
+pages.")
 set(CPACK_DEBIAN_PACKAGE_CONTROL_EXTRA ${CMAKE_CURRENT_LIST_DIR}/debian/postinst
     ${CMAKE_CURRENT_LIST_DIR}/debian/prerm ${CMAKE_CURRENT_LIST_DIR}/debian/postrm)
 set(CPACK_DEBIAN_PACKAGE_CONTROL_STRICT_PERMISSION ON)

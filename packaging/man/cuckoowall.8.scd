@@ -10,14 +10,14 @@ cuckoowall - stateful NAT and firewall on DPDK
 
 # DESCRIPTION
 
-*cuckoowall* tracks, filters and translates flows between inside and outside
-interfaces, as a router or as a bridge. It translates IPv4 and filters both
-IP versions. One file, described in *cuckoowall.ini*(5), holds the devices and
-the rules.
+*cuckoowall* is a stateful firewall for IPv4 and IPv6, which runs as a router or
+as a transparent bridge. It does source NAT (SNAT), port forwarding, one-to-one
+NAT, carrier-grade NAT (CGNAT) and NAT64. One rule file, described in
+*cuckoowall.ini*(5), holds its interfaces, its NAT settings and its rules.
 
-*check*, *explain*, *replay*, *who* and *bench* need no root, hugepages or
-devices. *stats*, *flows*, *hosts*, *kill*, *trace*, *routes*, *neighbours* and
-*reload* talk to a running instance.
+*check*, *explain*, *replay*, *who* and *bench* need no root, huge pages or
+devices. *run* carries live traffic, and the other commands talk to that running
+instance.
 
 # OPTIONS
 
@@ -42,8 +42,8 @@ Validates a rule file, and says how much memory its flow tables take.
 *--host*
 	Also compare this machine with the file, and change nothing: the NICs'
 	drivers and IOMMU groups, huge pages on each NUMA node, the memlock limit,
-	cores, firmware and permissions. Every finding goes to standard error, with
-	the commands that mend it. The status is 0 if *run* could start for this
+	cores, firmware and permissions. Each problem goes to standard error, with
+	the commands that fix it. The status is 0 if *run* could start for this
 	user, and 1 if the host is not ready.
 
 *--eal* _ARGUMENTS_
@@ -57,22 +57,25 @@ NAT, an inbound flow's destination is the public one. With NAT64, an IPv6 source
 may have an IPv4 destination.
 
 *--from* _INTERFACE_
-	Where the flow arrives. Default: as its addresses suggest.
+	The interface that the flow arrives on. Default: the one that its addresses
+	suggest.
 
 *--address* _NAME_=_PREFIX_
-	An address for an interface with *address = kernel*, which has none otherwise.
+	Assume this address for the interface _NAME_. An interface with
+	*address = kernel* needs it, because its address is not in the rule file.
 
 ## replay RULES [CAPTURE]
 
-Runs a capture through the rules and prints a summary. _CAPTURE_ was taken on
-the inside and holds both directions. It is pcap or pcapng, gzipped or not, and
+Runs a capture through the rules and prints a summary. _CAPTURE_ must have been
+taken on the inside, and hold both directions. It is pcap or pcapng, gzipped or not, and
 *-* is standard input.
 
 *--from-inside* _FILE_, *--from-outside* _FILE_
-	In place of _CAPTURE_: what arrives on each wire.
+	Instead of _CAPTURE_, give a capture of what arrives on each side.
 
 *--from* _NAME_=_FILE_
-	The same for the interface of that name. Repeat it for each one with a capture.
+	A capture of what arrives on the interface _NAME_. Repeat the option for each
+	interface that has one.
 
 *--address* _NAME_=_PREFIX_
 	As for *explain*.
@@ -114,7 +117,7 @@ first line is *unknown* and the status is 1.
 	Print JSON, with the start and end of each candidate.
 
 *--table*
-	In place of _ADDRESS:PORT_: print the deterministic ranges as CSV.
+	Print the deterministic ranges as CSV, instead of looking up one port.
 
 ## run RULES [-- EAL ARGUMENTS]
 
@@ -124,8 +127,8 @@ It first makes the checks of *check --host*, and reports them in the same words.
 It warns on standard error when the log or the IPFIX collector loses events, and
 when the system clock is set. The times of events follow that clock.
 
-If an af_xdp or af_packet interface is deleted and made again, it stops as for
-*SIGTERM* but with status 1, so that systemd starts it again.
+If an af_xdp or af_packet interface is deleted and created again, *run* stops
+cleanly but with status 1, so that systemd restarts it on the new interface.
 
 ## bench
 
@@ -145,13 +148,13 @@ Measures what this machine can carry, without the NIC drivers.
 Shows the counters of each interface, worker, drop reason and rule.
 
 *-w*, *--watch*
-	Show rates per second, again and again.
+	Show rates per second, and keep updating them.
 
 *--interval* _TIME_
-	Between two showings. Default: 1s.
+	The time between two updates. Default: 1s.
 
 *-c*, *--count* _N_
-	Stop after this many showings.
+	Stop after this many updates.
 
 ## flows
 
@@ -159,8 +162,9 @@ Lists the flows that match the filters, with their state, translation and time
 left.
 
 *--kind* _KIND_
-	Only *nat64* flows, a *tunnel*, a *lease* of PCP or NAT-PMP, or what is
-	*expected* by a helper.
+	Only one kind of flow: *nat64*, *tunnel* (GRE, ESP or 6in4 through the pool),
+	*lease* (a port granted by PCP or NAT-PMP) or *expected* (a data connection
+	that the FTP or TFTP helper is waiting for).
 
 ## hosts
 
@@ -168,7 +172,7 @@ Lists the inside hosts with the flows and public ports that they hold, their
 public address, and their fixed range and port blocks.
 
 *--sort* _ORDER_
-	By *flows* or *ports*, the most first, or by *address*. Default: flows.
+	Sort by *flows* or *ports*, with the most first, or by *address*. Default: flows.
 
 *-n*, *--limit* _N_
 	Only the first _N_.
@@ -200,14 +204,14 @@ filters.
 
 ## routes
 
-Lists each path of each route, from the rule file and from Linux, and says which
-are in use.
+Lists the routes from the rule file and from Linux, and says which of their next
+hops are in use.
 
 *--address* _PREFIX_
 	Only the routes that cover some of this address, prefix or range.
 
 *--interface* _NAME_
-	Only the paths through this interface.
+	Only the next hops on this interface.
 
 ## neighbours
 
@@ -223,8 +227,9 @@ Lists the MAC addresses that ARP and neighbour discovery have found.
 
 Reads the rule file again and reopens the log. Flows that are still allowed go
 on, and the others end. A file with errors, or with a change that needs a
-restart, is refused and leaves the old rules in force. It warns of a forward,
-static or pool that stays on an outside address which the file has given up.
+restart, is refused and leaves the old rules in force. If the file changes an
+outside address, *reload* warns of any forward, static or pool that still uses
+the old one.
 
 # CONTROL OPTIONS
 
@@ -239,8 +244,8 @@ These are for *stats*, *flows*, *hosts*, *kill*, *trace*, *routes*, *neighbours*
 
 # FILTERS
 
-These are for *flows*, *kill* and *trace*. A flow must match all that are given.
-It has three endpoints: the inside host, its public address and port, and the
+These are for *flows*, *kill* and *trace*. A flow must match every filter that is
+given. Each flow has three endpoints: the inside host, its public address and port, and the
 remote host.
 
 *--protocol* _NAME_
@@ -264,7 +269,7 @@ remote host.
 	Makes *run* reload.
 
 *SIGTERM*, *SIGINT*
-	Stop it. With a *state_file* it saves its flows first.
+	Stop *run*. With a *state_file* it saves its flows first.
 
 # EXIT STATUS
 
@@ -272,8 +277,8 @@ remote host.
 	Done. A warning or a verdict of drop is not a failure.
 
 *1*
-	Failed while running, or the host is not ready. A build for a newer CPU than
-	this one also ends so, whatever the command.
+	Failed while running, or the host is not ready. Every command also ends with
+	this status if the program was built for a newer CPU than this one.
 
 *2*
 	Bad arguments, rule file or input file.
@@ -288,6 +293,9 @@ remote host.
 
 /usr/share/cuckoowall/examples
 	Commented rule files, and a capture to replay.
+
+/usr/share/cuckoowall/monitoring
+	Alert rules for Prometheus, and a dashboard for Grafana.
 
 /usr/share/doc/cuckoowall/manual
 	The manual.
@@ -319,7 +327,7 @@ Find who is behind a public address and port:
 cuckoowall flows --external 203.0.113.8:40000
 ```
 
-Find who was behind them when an abuse report says:
+Find who was behind them at the time given in an abuse report:
 
 ```
 cuckoowall who rules.ini 203.0.113.8:40000 --at 2026-12-20T08:33:35+01:00

@@ -1,16 +1,17 @@
 # Turns docs/rules.md into the source of cuckoowall.ini(5). It knows only the Markdown that that page
-# uses: headings, paragraphs, code, links and tables. A table's rows become tagged paragraphs.
+# uses: headings, paragraphs, lists, code, links and tables. A table's rows become tagged paragraphs.
 
-# Code becomes bold, a link its text, and whatever scdoc would take for markup is escaped.
+# Code becomes bold, emphasis underlined and a link its text, which may hold a [section]'s name.
+# Whatever else scdoc would take for markup is escaped.
 function inline(text,    result, link, i, c) {
-  while (match(text, /\[[^][]*\]\([^)]*\)/)) {
+  while (match(text, /\[([^][]|\[[^][]*\])*\]\([^)]*\)/)) {
     link = substr(text, RSTART + 1)
-    text = substr(text, 1, RSTART - 1) substr(link, 1, index(link, "]") - 1) \
+    text = substr(text, 1, RSTART - 1) substr(link, 1, index(link, "](") - 1) \
       substr(text, RSTART + RLENGTH)
   }
   for (i = 1; i <= length(text); i++) {
     c = substr(text, i, 1)
-    result = result (c == "`" ? "*" : c == "_" || c == "*" || c == "\\" ? "\\" c : c)
+    result = result (c == "`" ? "*" : c == "*" ? "_" : c == "_" || c == "\\" ? "\\" c : c)
   }
   return result
 }
@@ -44,4 +45,5 @@ in_code { print ($0 == "" ? "" : "    " $0); next }
 /^# / { print "# DESCRIPTION"; next }
 /^## / { print "# " toupper(heading($0)); next }
 /^### / { print "## " heading($0); next }
+{ sub(/^[0-9]+\. /, ". "); sub(/^   /, "  ") }
 { print inline($0) }
