@@ -7,8 +7,10 @@ import os
 import re
 import signal
 
+import monitoring
 from hosts import wait_for
 from lab import SERVER, curl
+from monitoring import RISING, steady
 from operating import DENY_PORT_7, Dialogue, ask, events_in, open_flows, repeating
 
 
@@ -95,7 +97,61 @@ def test_nfcapd_reads_the_start_and_end_of_a_mapping(make_lab, tmp_path):
         assert (record["src4_xlt_ip"], int(record["src_xlt_port"])) == flow.external
 
 
-def test_promtool_accepts_the_metrics(make_lab):
+# For each alert, the changes to a healthy box's metrics that must fire it and no other.
+FAULTS = {
+    "CuckoowallDown": {"up": steady(0)},
+    "CuckoowallLinkDown": {'port_link_up{side="inside",interface="inside"}': steady(0)},
+    "CuckoowallNewFlowsRefused": {'drops_total{reason="table_full"}': RISING},
+    "CuckoowallEventsLost": {"events_lost_by_log_total": "0+0x8 1+0x3"},
+    "CuckoowallReceiveOverflow": {'port_rx_missed_total{side="inside",interface="inside"}': RISING},
+    "CuckoowallQueueDrops": {'drops_total{reason="tx_full"}': RISING},
+    "CuckoowallWorkerBusy": {'busy_seconds_total{worker="1"}': "0+51x12"},
+    "CuckoowallFlowsEvicted": {'flows_evicted_total{worker="1"}': RISING},
+    "CuckoowallPortBlocksLow": {'blocks{worker="0"}': steady(46), 'blocks{worker="1"}': steady(45),
+                                "max_blocks": steady(100)},
+    "CuckoowallGatewayDead": {"dead_gateways": steady(1)},
+    "CuckoowallBondDegraded": {'port_members_down{side="inside",interface="inside"}': steady(1)},
+    "CuckoowallRoutesRefused": {"routes_refused_total": RISING},
+    "CuckoowallReloadRefused": {"last_reload_refused": steady(1)},
+    "CuckoowallRestarted": {"uptime_seconds": "900+60x8 5+60x3"},
+}
+
+# A box that is hard at work, and has had one burst of losses, but that needs nobody's attention.
+BUSY = {
+    'busy_seconds_total{worker="1"}': "0+45x12",
+    'blocks{worker="0"}': steady(89), "max_blocks": steady(100),
+    'flows_recycled_total{worker="0"}': RISING,
+    'drops_total{reason="unsolicited"}': RISING,
+    'drops_total{reason="table_full"}': "0+0x10 500 500",
+    'port_rx_missed_total{side="inside",interface="inside"}': "0+0x10 500 500",
+}
+
+
+def assert_alerts_and_dashboard_fit(page, folder):
+    series = monitoring.scraped(page, "busy", BUSY)
+    counts = {'ALERTS{alertstate="firing",instance="busy"}': 0}
+
+    assert FAULTS.keys() == monitoring.alert_labels().keys()
+    for alert, labels in monitoring.alert_labels().items():
+        series += monitoring.scraped(page, alert, FAULTS[alert])
+        firing = f'alertstate="firing",instance="{alert}"'
+        has_labels = ",".join(f'{label}!=""' for label in labels)
+        counts[f"ALERTS{{{firing}}}"] = 1
+        counts[f'ALERTS{{{firing},alertname="{alert}",{has_labels}}}'] = 1
+
+    panels = monitoring.panel_queries("busy")
+    assert panels
+    for query, labels in panels:
+        counts[f"absent({query})"] = 0
+        # This matches the results that lack the label.
+        counts |= {f"({query}) and on ({label}) vector(1)": 0 for label in labels}
+
+    everything = "\n".join([monitoring.ALERTS.read_text(), *(query for query, _ in panels)])
+    counts |= {f"absent({selector})": 0 for selector in monitoring.selectors(everything)}
+    monitoring.assert_counts(series, counts, folder)
+
+
+def test_the_metrics_suit_promtool_the_alerts_and_the_dashboard(make_lab, tmp_path):
     rule = {'rule a "b" \\ {c} é': {"direction": "outbound", "action": "allow"}}
     lab = make_lab(workers=2, rules={"metrics": {"listen": "127.0.0.1:9464"}, **rule}).start()
     Dialogue(lab, 7)
@@ -105,6 +161,8 @@ def test_promtool_accepts_the_metrics(make_lab):
     lab.box.run("promtool check metrics", stdin=page)
     assert 'cuckoowall_rule_hits_total{section="rule",name="a \\"b\\" \\\\ {c} é"} 1\n' in page
     assert 'cuckoowall_mappings{worker="0"} 1\n' in page
+    lab.box.run(["promtool", "check", "rules", monitoring.ALERTS])
+    assert_alerts_and_dashboard_fit(page, tmp_path)
 
 
 def test_metrics_are_off_unless_configured(make_lab):

@@ -15,6 +15,8 @@ PAYLOAD = [
     "share/cuckoowall/examples/bgp-edge/frr.conf",
     "share/cuckoowall/examples/home-gateway.ini",
     "share/cuckoowall/examples/office-gateway/rules.ini",
+    "share/cuckoowall/monitoring/alerts.yml",
+    "share/cuckoowall/monitoring/dashboard.json",
     "share/doc/cuckoowall/copyright",
     "share/doc/cuckoowall/manual/rules.md",
     "share/man/man5/cuckoowall.ini.5.gz",
