@@ -155,6 +155,10 @@ def test_completion_offers_every_command_and_option(prefix, options_by_command):
     for command in complete(""):
         assert complete(command, "-") >= options_by_command[command] | {"--help"}
     assert complete("flows", "--protocol", "t") == {"tcp"}
+    for command, option in [("flows", "--kind"), ("hosts", "--sort")]:
+        usage = re.sub(r" \(.*?\)", "", output_of(prefix / "bin/cuckoowall", command, "--help"))
+        [choices] = re.findall(rf"(?m)^  {option} \w+ +(.*)", usage)
+        assert complete(command, option, "") == set(re.split(", | or ", choices))
     assert complete("check", "") == set()  # left to the shell, which offers files
     assert complete("run", "rules.ini", "--", "-") == set()
     assert complete("check", "--eal", "-") == set()
