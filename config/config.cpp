@@ -12,6 +12,7 @@
 
 #include "config/draft.h"
 #include "config/network.h"
+#include "config/pool_use.h"
 #include "config/set_algebra.h"
 #include "config/text.h"
 #include "config/values.h"
@@ -344,6 +345,7 @@ std::vector<AddressSet> work_out_sources(Config& config, const AddressSet& never
 
 void add_default_pools(Config& config) {
   NatConfig& nat = *config.nat;
+  if (!is_held_here(nat.nodes, config)) return;
   const bool has_several = config.count_on(Side::outside) > 1;
   const Ipv4Numbers statics = static_addresses(config);
   Ipv4Numbers pooled = numbers_of(nat.pool);
@@ -406,7 +408,8 @@ AddressPool inherited_from(const NatConfig& nat) {
           .max_ports_per_host = nat.max_ports_per_host,
           .port_block = nat.port_block,
           .portless = nat.portless,
-          .pcp = nat.pcp};
+          .pcp = nat.pcp,
+          .nodes = nat.nodes};
 }
 
 AddressPool pool_of_nat(const NatConfig& nat) {

@@ -106,6 +106,7 @@ struct PortKeys {
   Ipv4Ranges drain;
   bool portless = false;
   bool pcp = false;
+  NodeSet nodes;  // finish_sync fills in what the section leaves out
 };
 
 struct PoolDraft : NamedDraft {
@@ -154,6 +155,7 @@ struct Draft {
   Ipv4Ranges pool;  // of [nat]
   PortKeys nat_keys;
   Nat64Config nat64;
+  SyncConfig sync;
   AddressList exempt;
   std::vector<InterfaceDraft> interfaces;
   std::vector<RouteDraft> routes;
@@ -164,7 +166,7 @@ struct Draft {
   std::vector<RuleDraft> rules;
 
   struct {
-    Origin system, nat, nat64, firewall, timeouts, log, metrics;
+    Origin system, nat, nat64, firewall, timeouts, log, metrics, sync;
     std::vector<Origin> interfaces;  // by InterfaceId
   } origins;
 
@@ -195,6 +197,7 @@ bool read_sections(std::string_view text, Draft& draft, Report& report);
 bool finish_interfaces(Draft& draft, Report& report, const Config* running);
 void finish_routes(Draft& draft, Report& report);
 void finish_networks(Draft& draft, Report& report);
+void finish_sync(Draft& draft, Report& report);
 void finish_nat(Draft& draft, Report& report);
 void finish_pool_ports(Draft& draft, Report& report, const Config* running);
 
@@ -207,10 +210,16 @@ void finish_rules(Draft& draft, Report& report);
 void finish_system(const Draft& draft, Report& report,
                    const std::vector<std::filesystem::path>& files);
 
+void check_sync_key(const Draft& draft, Report& report);
+
 // Only for a draft without errors: a rule that lost a key would seem wider than it was meant.
 void warn_of_dead_rules(const Draft& draft, Report& report);
 void warn_of_idle_pools(const Draft& draft, Report& report);
 void warn_of_unusable_ports(const Draft& draft, Report& report);
 void warn_of_unreachable_limits(const Draft& draft, Report& report);
+void warn_of_poor_sync(const Draft& draft, Report& report);
+
+// What this box runs: the file less the pools whose `nodes` leave it out, and the forwards on them.
+std::shared_ptr<const Config> without_others_pools(std::shared_ptr<const Config> file);
 
 }  // namespace cuckoowall

@@ -139,6 +139,22 @@ Endpoint parse_service(std::string_view text) {
   return endpoint;
 }
 
+Endpoint parse_sync_endpoint(std::string_view text) {
+  const Endpoint endpoint = parse_service(text);
+  if (visit_address(endpoint.address, [](auto ip) { return ip.is_multicast(); }))
+    throw ValueError(text, "is not a unicast address");
+  if (is_link_local(endpoint.address))
+    throw ValueError(text,
+                     "is link-local, which names no link; use a global or unique local address");
+  return endpoint;
+}
+
+std::optional<std::chrono::seconds> parse_duration_or_never(std::string_view text) {
+  if (lower_case(text) == "never") return {};
+  if (is_letter(text.front())) throw ValueError(text, "is neither a time, such as 15s, nor never");
+  return parse_duration(text);
+}
+
 Ipv4 parse_nat_address(std::string_view text) {
   const Ipv4 address = parse_ipv4(text.ends_with("/32") ? text.substr(0, text.size() - 3) : text);
   if (!address.is_routable()) throw ValueError(text, "is not a routable unicast address");
@@ -326,6 +342,22 @@ void add_deterministic(std::string_view text, std::vector<Prefix>& prefixes) {
   prefixes.push_back(prefix);
 }
 
+void add_nodes(std::string_view text, NodeSet& nodes) {
+  const Range<uint16_t> range = parse_number_range(text, {1, kMostNodes});
+  const NodeSet added = NodeSet::first(range.last) - NodeSet::first(range.first - 1);
+  if (!(nodes & added).empty()) throw ValueError(text, "names a node a second time");
+  nodes = nodes | added;
+}
+
+void add_peer(std::string_view text, std::vector<Endpoint>& peers) {
+  const Endpoint peer = parse_sync_endpoint(text);
+  if (!is_unicast(peer.address)) throw ValueError(text, "is no box's address; give the peer's own");
+  if (std::ranges::count(peers, peer) != 0) throw ValueError(text, "is listed twice");
+  if (peers.size() + 1 == kMostNodes)
+    throw ValueError(text, fmt::format("is past the limit of {} peers", peers.size()));
+  peers.push_back(peer);
+}
+
 void add_helper(std::string_view text, FirewallConfig& firewall) {
   const bool is_ftp = kHelpers[parse_choice(text, kHelpers, "a helper")] == "ftp";
   (is_ftp ? firewall.ftp_helper : firewall.tftp_helper) = true;
@@ -491,6 +523,18 @@ std::string format_drain(const NatConfig& nat, std::string_view pool_name) {
     }
   }
   return format_addresses(std::move(drained).to_set());
+}
+
+std::string format_nodes(NodeSet nodes) {
+  std::string list;
+  nodes.for_each([&](Node node) { append_item(list, std::to_string(node)); });
+  return list;
+}
+
+std::string format_endpoints(const std::vector<Endpoint>& endpoints) {
+  std::string list;
+  for (const Endpoint& endpoint : endpoints) append_item(list, to_string(endpoint));
+  return list;
 }
 
 std::string format_helpers(const FirewallConfig& firewall) {

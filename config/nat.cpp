@@ -131,6 +131,7 @@ void NatFinisher::add_listed_pool(AddressPool pool, const Ipv4Ranges& ranges, ui
 void NatFinisher::finish_named_pool(PoolDraft& entry) {
   AddressPool pool = inherited_from(*config_.nat);
   pool.name = entry.name;
+  pool.nodes = entry.keys.nodes;
   pool.hosts = std::move(entry.hosts).to_set();
   if (covers(pool.hosts, translated(every_address(), config_))) pool.hosts = {};
   if (entry.origin.is_set("interface"))
@@ -357,6 +358,7 @@ void finish_nat(Draft& draft, Report& report) {
   draft.nat.port_block = keys.port_block;
   draft.nat.portless = keys.portless;
   draft.nat.pcp = keys.pcp;
+  draft.nat.nodes = keys.nodes;
   draft.nat.exempt = std::move(draft.exempt).to_set();
   if (!draft.nat.exempt.empty() && covers(draft.config.networks.v4, draft.nat.exempt.v4)) {
     report.warning(origin.line("exempt"),
@@ -389,7 +391,9 @@ void warn_of_idle_pools(const Draft& draft, Report& report) {
     report.warning(is_named ? draft.pools[i].origin.line() : draft.origins.nat.line("pool"),
                    fmt::format("{} can never be chosen: {}", header_of_pool(pools[i].name), flaw));
   }
-  if (config.nat->has_default_pool && follows_kernel_on(config, Side::outside)) return;
+  const bool is_elsewhere = !is_held_here(config.nat->nodes, config);
+  if (config.nat->has_default_pool && (is_elsewhere || follows_kernel_on(config, Side::outside)))
+    return;
   unserved = without(unserved, static_hosts(config));
   if (unserved.empty()) return;
   report.warning(draft.origins.nat.line(),

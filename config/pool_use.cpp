@@ -3,6 +3,7 @@
 #include <fmt/format.h>
 
 #include <algorithm>
+#include <set>
 #include <unordered_map>
 #include <utility>
 
@@ -74,13 +75,19 @@ std::vector<Stretch> stretches_of(const NatConfig& nat) {
   return stretches;
 }
 
-std::string moved_range(const NatConfig& running, const NatConfig& next) {
-  const std::vector<Stretch> after = stretches_of(next);
+std::string moved_range(const NatConfig& running, const Config& next) {
+  const std::vector<Stretch> after = stretches_of(*next.nat);
+  const std::set<Address> pooled(next.nat->pool.begin(), next.nat->pool.end());
   for (const Stretch& old : stretches_of(running)) {
+    const bool is_given_up = next.sync && !pooled.contains(old.address);
     for (Ipv4::Number host = old.hosts.first; host <= old.hosts.last;) {
       const auto now = std::ranges::lower_bound(
           after, host, {}, [](const Stretch& each) { return each.hosts.last; });
       if (now == after.end() || !now->hosts.contains(host)) {
+        if (is_given_up) {
+          host = now == after.end() ? old.hosts.last + 1 : now->hosts.first;
+          continue;
+        }
         return fmt::format("{} would lose its fixed range, {}; that needs a restart",
                            to_string(Ipv4::of(host)), old.describe(host));
       }
@@ -156,6 +163,14 @@ AddressSet translated(AddressSet hosts, const Config& config) {
   return hosts;
 }
 
+bool is_held_here(NodeSet nodes, const Config& config) {
+  return !config.sync || nodes.contains(config.sync->node);
+}
+
+uint32_t share_of(uint32_t count, const AddressPool& pool) {
+  return count / std::max(pool.nodes.size(), 1U);
+}
+
 AddressSet static_hosts(const Config& config) {
   AddressList hosts;
   for (const Static& entry : config.statics) hosts.add({entry.internal, entry.internal});
@@ -185,7 +200,7 @@ HostCounts count_users(const Config& config, const AddressPool& pool) {
 
 std::string port_conflict_of_reload(const Config& running, const Config& next) {
   if (!running.nat || !next.nat) return "";
-  const std::string moved = moved_range(*running.nat, *next.nat);
+  const std::string moved = moved_range(*running.nat, next);
   return moved.empty() ? changed_shape(running, next) : moved;
 }
 

@@ -15,6 +15,12 @@ AddressSet hosts_of(const AddressPool& pool);
 // Those of these inside addresses that the NAT serves: the IPv6 ones only with NAT64.
 AddressSet translated(AddressSet hosts, const Config& config);
 
+// Whether this box is among a pool's `nodes`, as it always is without [sync].
+bool is_held_here(NodeSet nodes, const Config& config);
+
+// How many of an address's free ports or blocks each of a pool's nodes gives out, at the least.
+uint32_t share_of(uint32_t count, const AddressPool& pool);
+
 AddressSet static_hosts(const Config& config);
 
 // Those that have a fixed range.
@@ -34,7 +40,7 @@ struct HostCounts {
 HostCounts count_users(const Config& config, const AddressPool& pool);
 
 // Why a reload must be refused, or nothing. It may neither move a host's fixed range, nor divide
-// the ports of an address in another way.
+// the ports of an address in another way. With [sync], a box may give up a pool and all its ranges.
 std::string port_conflict_of_reload(const Config& running, const Config& next);
 
 }  // namespace cuckoowall

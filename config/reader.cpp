@@ -172,6 +172,7 @@ Origin& SectionReader::add_origin(std::string_view name) {
     case SectionKind::rule: return add(draft_.rules);
     case SectionKind::timeouts: return draft_.origins.timeouts;
     case SectionKind::log: return draft_.origins.log;
+    case SectionKind::sync: return draft_.origins.sync;
     case SectionKind::metrics: break;
   }
   return draft_.origins.metrics;

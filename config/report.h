@@ -20,7 +20,7 @@ class Report {
   void error(uint32_t line, std::string_view what);
   void warning(uint32_t line, std::string_view what);
 
-  // For a fault that matters only live: `run` refuses it, `check` warns and `replay` ignores it.
+  // For a fault that matters only live: `run` refuses it, `check` warns and the others ignore it.
   void live_error(uint32_t line, std::string_view what);
 
   // For a fault in another file, which the rule file names at `named_at`.

@@ -176,6 +176,12 @@ struct PortSettings {
                                 0,
                                 [](Draft& d, Text t) { keys(d).pcp = parse_yes_no(t); },
                                 [](View v) { return yes_no(pool(v).pcp); }};
+  static constexpr Setting kNodes{"nodes",
+                                  "all",
+                                  list,
+                                  sync_only,
+                                  [](Draft& d, Text t) { add_nodes(t, keys(d).nodes); },
+                                  [](View v) { return format_nodes(pool(v).nodes); }};
 };
 
 using OfPool = PortSettings<SectionKind::pool>;
@@ -198,6 +204,7 @@ constexpr Setting kPool[] = {
     OfPool::kDrain,
     OfPool::kPortless,
     OfPool::kPcp,
+    OfPool::kNodes,
 };
 
 constexpr Setting kNat[] = {
@@ -214,6 +221,7 @@ constexpr Setting kNat[] = {
     OfNat::kDrain,
     OfNat::kPortless,
     OfNat::kPcp,
+    OfNat::kNodes,
 };
 
 constexpr Setting kNat64[] = {
@@ -372,6 +380,25 @@ constexpr Setting kMetrics[] = {
      [](View v) { return if_set(v.config.metrics); }},
 };
 
+constexpr Setting kSync[] = {
+    {"node", "", word, required | needs_restart,
+     [](Draft& d, Text t) { d.sync.node = parse_number(t, {1, kMostNodes}); },
+     [](View v) { return std::to_string(v.config.sync->node); }},
+    {"listen", "", word, required | needs_restart,
+     [](Draft& d, Text t) { d.sync.listen = parse_sync_endpoint(t); },
+     [](View v) { return to_string(v.config.sync->listen); }},
+    {"peers", "", list, required, [](Draft& d, Text t) { add_peer(t, d.sync.peers); },
+     [](View v) { return format_endpoints(v.config.sync->peers); }},
+    {"key_file", "", text, required, [](Draft& d, Text t) { d.sync.key_file = parse_path(t, d); },
+     [](View v) { return v.config.sync->key_file.string(); }},
+    {"ready_timeout", "", word, 0,
+     [](Draft& d, Text t) { d.sync.ready_timeout = parse_duration_or_never(t); },
+     [](View v) {
+       const auto& timeout = v.config.sync->ready_timeout;
+       return timeout ? format_duration(*timeout) : "never";
+     }},
+};
+
 constexpr Section kSections[] = {
     {"system", SectionKind::system, Section::Naming::single, kSystem},
     {"inside", SectionKind::inside, Section::Naming::single, std::span(kInterface).subspan(1)},
@@ -390,6 +417,7 @@ constexpr Section kSections[] = {
     {"timeouts", SectionKind::timeouts, Section::Naming::single, kTimeouts},
     {"log", SectionKind::log, Section::Naming::single, kLog},
     {"metrics", SectionKind::metrics, Section::Naming::single, kMetrics},
+    {"sync", SectionKind::sync, Section::Naming::single, kSync},
 };
 
 struct Instance {
@@ -446,6 +474,7 @@ std::vector<Instance> instances_of(SectionKind kind, const Config& config) {
     case SectionKind::pool: return pool_instances(config);
     case SectionKind::nat: return std::vector<Instance>(config.nat ? 1 : 0);
     case SectionKind::nat64: return std::vector<Instance>(config.nat64 ? 1 : 0);
+    case SectionKind::sync: return std::vector<Instance>(config.sync ? 1 : 0);
     case SectionKind::forward: return forward_instances(config);
     case SectionKind::static_nat: return named_instances(config.statics);
     case SectionKind::set: return named_instances(config.sets);
@@ -455,6 +484,7 @@ std::vector<Instance> instances_of(SectionKind kind, const Config& config) {
 }
 
 std::string print_setting(const Setting& setting, const SectionView& view) {
+  if (setting.has(Setting::sync_only) && !view.config.sync) return "";
   std::string value = setting.print(view);
   if (value.empty() && setting.unset.empty()) return "";  // no value spells its default
   if (setting.shape == Setting::Shape::text) value = quoted_if_needed(value);
@@ -535,7 +565,8 @@ std::string print_config(const Config& config) {
 std::vector<std::string> settings_needing_restart(const Config& running, const Config& next) {
   std::vector<std::string> changed;
   for (const Section& section : all_sections()) {
-    if (section.kind == SectionKind::nat || section.kind == SectionKind::nat64) {
+    if (section.kind == SectionKind::nat || section.kind == SectionKind::nat64 ||
+        section.kind == SectionKind::sync) {
       const bool had = !instances_of(section.kind, running).empty();
       const bool has = !instances_of(section.kind, next).empty();
       if (had != has) changed.push_back(fmt::format("[{}]", section.word));

@@ -42,7 +42,7 @@ struct SectionView {
 
 struct Setting {
   enum class Shape : uint8_t { word, text, list };  // text is a path or a device: any characters
-  enum Trait : uint8_t { required = 1, needs_restart = 2, router_only = 4 };
+  enum Trait : uint8_t { required = 1, needs_restart = 2, router_only = 4, sync_only = 8 };
 
   std::string_view key;
   std::string_view unset;  // the word, if any, that is the same as leaving the key out
@@ -71,6 +71,7 @@ enum class SectionKind : uint8_t {
   timeouts,
   log,
   metrics,
+  sync,
 };
 
 struct Section {

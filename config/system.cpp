@@ -9,6 +9,7 @@
 
 #include "config/draft.h"
 #include "config/network.h"
+#include "config/pool_use.h"
 #include "config/port_plan.h"
 #include "config/values.h"
 
@@ -31,6 +32,7 @@ void check_outputs(const Draft& draft, Report& report,
   for (const std::filesystem::path& input : inputs) {
     uses.emplace(input.lexically_normal(), "a rule or set file");
   }
+  uses.emplace(draft.sync.key_file.lexically_normal(), "the [sync] key_file");
   const auto claim = [&](const std::filesystem::path& path, uint32_t line, std::string_view use) {
     if (path.empty()) return;
     const auto [other, is_new] = uses.emplace(path.lexically_normal(), use);
@@ -67,13 +69,16 @@ void check_port_limit(const Config& config, const AddressPool& pool, const Origi
   constexpr std::string_view kKey = "max_ports_per_host";
   if (!origin.is_set(kKey)) return;
   const uint32_t limit = *pool.max_ports_per_host;
-  const uint32_t ports = PortShape::of(pool).port_count();
+  const uint32_t range = pool.deterministic_ports;
+  const uint32_t ports = range + share_of(PortShape::of(pool).port_count() - range, pool);
   const uint32_t flows = config.firewall.max_flows_per_host.value_or(limit);
   if (limit > ports) {
-    report.warning(origin.line(kKey),
-                   fmt::format("{} = {} is more than the {} ports of a public address, so one host "
-                               "can take them all; lower it",
-                               kKey, format_count(limit), ports));
+    report.warning(
+        origin.line(kKey),
+        fmt::format("{} = {} is more than the {} ports of a public address{}, so one host "
+                    "can take them all; lower it",
+                    kKey, format_count(limit), ports,
+                    pool.nodes.size() > 1 ? " that each of its nodes gives out" : ""));
   } else if (limit > flows) {
     report.warning(origin.line(kKey),
                    fmt::format("{} = {} cannot be reached: each port needs a flow, and "

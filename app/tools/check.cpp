@@ -39,6 +39,7 @@ std::string contents_in_brief(const Config& config) {
   for (const Forward& forward : config.following) forwards.insert(forward.name);
   add(forwards.size(), "forward");
   add(config.statics.size(), "static");
+  if (config.sync) add(config.sync->peers.size(), "sync peer");
   return fmt::format("a {} {} with {}", config.is_router() ? "routing" : "bridging",
                      config.nat ? "NAT and firewall" : "firewall", fmt::join(parts, ", "));
 }
@@ -54,6 +55,7 @@ class PoolReport {
  private:
   void print_ranges() const;
   void print_overflow() const;
+  void print_share() const;
   void print_demand() const;
 
   bool is_drained(uint32_t nth) const {
@@ -62,6 +64,12 @@ class PoolReport {
   uint32_t open_blocks_on(uint32_t nth) const { return is_drained(nth) ? 0 : plan_.blocks_on(nth); }
   uint64_t open_blocks() const;
   uint32_t open_addresses() const;
+
+  // What this box gives out of the above. A fixed range is not divided among the pool's nodes.
+  uint64_t own_blocks() const;
+  uint32_t own_ports_on(uint32_t nth) const;
+  uint64_t own_ports() const;
+
   std::string addresses(uint32_t first, uint32_t count) const {
     return format_pool(*config_.nat, {.first = pool_.first + first, .size = count});
   }
@@ -98,6 +106,19 @@ uint64_t PoolReport::open_blocks() const {
   return blocks;
 }
 
+uint64_t PoolReport::own_blocks() const { return own_ports() / std::max(shape_.block_size, 1U); }
+
+uint32_t PoolReport::own_ports_on(uint32_t nth) const {
+  if (shape_.block_size != 0) return share_of(open_blocks_on(nth), pool_) * shape_.block_size;
+  return is_drained(nth) ? 0 : share_of(shape_.port_count(), pool_);
+}
+
+uint64_t PoolReport::own_ports() const {
+  uint64_t ports = 0;
+  for (uint32_t nth = 0; nth < pool_.size; ++nth) ports += own_ports_on(nth);
+  return ports;
+}
+
 uint32_t PoolReport::open_addresses() const {
   uint32_t count = 0;
   for (uint32_t nth = 0; nth < pool_.size; ++nth) count += is_drained(nth) ? 0 : 1;
@@ -116,8 +137,7 @@ bool PoolReport::fits_on_addresses(double hosts_without_range) const {
   double places = 0;
   for (uint32_t nth = 0; nth < pool_.size; ++nth) {
     if (is_drained(nth)) continue;
-    const uint32_t shared =
-        shape_.block_size == 0 ? shape_.port_count() : plan_.blocks_on(nth) * shape_.block_size;
+    const uint32_t shared = own_ports_on(nth);
     const uint32_t taken = plan_.ranges_on(nth) * overflow;
     if (taken > shared) return false;
     const uint32_t more_hosts = (shared - taken) / most_ports(0);
@@ -138,7 +158,14 @@ void PoolReport::print() const {
     fmt::print("  Blocks: {} of {}, {} on each address.\n", with_commas(open_blocks()),
                count_of(shape_.block_size, "port"), with_commas(shape_.most_blocks()));
   }
-  print_demand();
+  if (pool_.nodes.size() > 1) print_share();
+  if (shape_.block_size != 0 || pool_.max_ports_per_host) print_demand();
+}
+
+void PoolReport::print_share() const {
+  fmt::print("  Nodes {} divide its free {}s, so this box gives out {}.\n",
+             format_nodes(pool_.nodes), shape_.block_size == 0 ? "port" : "block",
+             with_commas(shape_.block_size == 0 ? own_ports() : own_blocks()));
 }
 
 void PoolReport::print_ranges() const {
@@ -179,11 +206,10 @@ void PoolReport::print_demand() const {
     return;
   }
   const HostCounts hosts = count_users(config_, pool_);
-  const auto blocks = static_cast<double>(open_blocks());
   if (shape_.block_size != 0 && hosts.others != 0) {
     fmt::print("  First blocks: up to {} hosts{} for {}, {}.\n", rounded(hosts.others),
-               plan_.host_count() == 0 ? "" : " without a range", count_of(open_blocks(), "block"),
-               oversubscription(hosts.others, blocks));
+               plan_.host_count() == 0 ? "" : " without a range", count_of(own_blocks(), "block"),
+               oversubscription(hosts.others, static_cast<double>(own_blocks())));
   }
   if (!pool_.max_ports_per_host) {
     fmt::print(
@@ -192,11 +218,8 @@ void PoolReport::print_demand() const {
   }
   const double wanted =
       hosts.deterministic * most_ports(shape_.range_size) + hosts.others * most_ports(0);
-  const double there =
-      shape_.block_size == 0
-          ? static_cast<double>(open_addresses()) * shape_.port_count()
-          : blocks * shape_.block_size +
-                hosts.deterministic * std::min(shape_.range_size, *pool_.max_ports_per_host);
+  const double there = static_cast<double>(own_ports()) +
+                       hosts.deterministic * std::min(shape_.range_size, *pool_.max_ports_per_host);
   fmt::print("  Ports: up to {} hosts at the limit of {} need {} of {}, {}.\n",
              rounded(hosts.deterministic + hosts.others), with_commas(*pool_.max_ports_per_host),
              rounded(wanted), rounded(there),
@@ -208,7 +231,12 @@ void PoolReport::print_demand() const {
 void print_pools(const Config& config) {
   if (!config.nat) return;
   for (const AddressPool& pool : config.nat->pools) {
-    if (pool.port_block != 0 || pool.max_ports_per_host) PoolReport(config, pool).print();
+    if (!is_held_here(pool.nodes, config)) {
+      fmt::print("{} is left to {} {}.\n", header_of_pool(pool.name),
+                 pool.nodes.size() == 1 ? "node" : "nodes", format_nodes(pool.nodes));
+    } else if (pool.port_block != 0 || pool.max_ports_per_host || pool.nodes.size() > 1) {
+      PoolReport(config, pool).print();
+    }
   }
 }
 
@@ -250,7 +278,7 @@ class CheckCommand final : public Command {
     require_memory(policy, host_ ? Memory::available_now : Memory::total);
     if (host_) require_ready_host(rules_, *rules.config, words_of(eal_.value_or("")));
     if (print_) {
-      fmt::print("{}", print_config(*rules.config));
+      fmt::print("{}", print_config(*rules.whole));
       return;
     }
     const MemoryNeeds needs = Pipeline::memory_needs(policy);
@@ -260,7 +288,7 @@ class CheckCommand final : public Command {
       fmt::print("The pool takes memory only as its ports are used, and at most {}.\n",
                  format_bytes(needs.pool_later));
     }
-    print_pools(*rules.config);
+    print_pools(*rules.whole);
     for (const std::string& note : rules.notes) fmt::print("{}\n", note);
     if (host_) fmt::print("This host is ready to run it.\n");
   }

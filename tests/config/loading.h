@@ -106,6 +106,11 @@ inline std::string every_carrier_setting() {
   return source_file("tests/fuzz/config/seeds/carrier.ini");
 }
 
+// Has [sync], and pools that some boxes hold and others do not.
+inline std::string every_sync_setting() {
+  return source_file("tests/fuzz/config/seeds/cluster.ini");
+}
+
 inline Address ip(std::string_view text) { return Address::parse(text).value(); }
 
 }  // namespace cuckoowall

@@ -54,7 +54,7 @@ TEST(Pools, MistakesGiveOneErrorWithItsCause) {
       {with_router(pool("a", "192.0.2.1", "interface = dmz")), 3, "is an inside interface"},
       {with_router(pool("a", "192.0.2.1", "interface = wan")), 3, "did you mean outside?"},
       {with_router(pool("a", "192.0.2.1", "filtering = address")), 3, "it belongs in [nat]"},
-      {with_router(pool("a", "192.0.2.1", "nodes = 1")), 3, "unknown key"},
+      {with_router(pool("a", "192.0.2.1", "boxes = 1")), 3, "unknown key"},
       {with_router(pool("a", "198.18.0.0/16") + pool("b", "192.0.2.1")), 5,
        "in all pools together"},
       {with_router(pool("a", "192.0.2.1") +

@@ -106,7 +106,8 @@ TEST_F(EverySetting, ReachesTheRules) {
 }
 
 TEST_F(EverySetting, IsInATestFile) {
-  const std::string files = every_setting() + every_routing_setting() + every_carrier_setting();
+  const std::string files =
+      every_setting() + every_routing_setting() + every_carrier_setting() + every_sync_setting();
   for (const Section& section : all_sections()) {
     for (const Setting& setting : section.settings) {
       EXPECT_THAT(files, HasSubstr('\n' + std::string(setting.key) + " = "));

@@ -171,10 +171,10 @@ class WhoCommand final : public Command {
       if (external_ || at_ || !logs_.empty() || protocol_ || remote_ || json_) {
         throw Error::bad_input("--table takes only the rule file");
       }
-      return print_table(*load_rules(rules_, Purpose::check).config);
+      return print_table(*load_rules(rules_, Purpose::who).whole);
     }
     Evidence evidence(question());
-    const auto config = load_rules(rules_, Purpose::check).config;
+    const auto config = load_rules(rules_, Purpose::who).whole;
     if (logs_.empty()) read_own_logs(config->log, evidence);
     for (const std::string& log : logs_) read_named_log(log, evidence);
 

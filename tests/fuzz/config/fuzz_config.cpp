@@ -9,6 +9,7 @@
 #include <string_view>
 #include <vector>
 
+#include "config/fingerprint.h"
 #include "config/load.h"
 #include "config/pool_use.h"
 #include "config/settings.h"
@@ -31,10 +32,10 @@ extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
   require(std::ranges::all_of(first.warnings, is_printable), "warnings are printable");
   if (!first.config) return 0;
 
-  const std::string printed = print_config(*first.config);
+  const std::string printed = print_config(*first.whole);
   const Loaded second = load(printed);
   require(second.config != nullptr, "the printed file loads");
-  require(print_config(*second.config) == printed, "the printed file means the same");
+  require(print_config(*second.whole) == printed, "the printed file means the same");
   require(settings_needing_restart(*first.config, *second.config).empty(), "it can be reloaded");
   require(port_conflict_of_reload(*first.config, *second.config).empty(), "no port moves");
   require(second.config->networks == first.config->networks, "it has the same inside networks");
@@ -49,5 +50,6 @@ extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
   const auto is_inside = [&](Ipv4 address) { return live.networks.contains(address); };
   require(!live.nat || std::ranges::none_of(live.nat->pool, is_inside),
           "no pool address is inside");
+  require(fingerprints_of(live) == fingerprints_of(*first.config), "Linux changes no fingerprint");
   return 0;
 }
