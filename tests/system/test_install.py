@@ -93,6 +93,23 @@ def test_the_package_holds_a_working_copy(package, tmp_path):
     assert_works_from(tmp_path / "root/usr", tmp_path)
 
 
+def test_the_package_holds_and_accepts_each_example_that_the_manual_names(package, tmp_path):
+    output_of("dpkg-deb", "--extract", package, tmp_path)
+    examples = tmp_path / "usr/share/cuckoowall/examples"
+    named = {name for page in tmp_path.glob("usr/share/doc/cuckoowall/manual/*.md")
+             for name in re.findall(r"examples/([\w./-]*\w)", page.read_text(encoding="utf-8"))}
+    assert "cgnat/rules.ini" in named
+    assert [name for name in named if not (examples / name).exists()] == []
+    key = tmp_path / "sync.key"  # which each user makes
+    key.touch(mode=0o600)
+    key.write_text("0123456789abcdef" * 4)
+    for file in examples.rglob("*.ini"):
+        text = re.sub(r"(?m)^key_file = .*", f"key_file = {key}", file.read_text())
+        # `check` refuses a table that is too large for this machine's memory.
+        file.write_text(re.sub(r"(?m)^(max_flows\w*) = \d+M", r"\1 = 1M", text))
+        assert ": ok, " in output_of(tmp_path / "usr/bin/cuckoowall", "check", file)
+
+
 def test_the_package_depends_on_real_libraries_and_drivers(package):
     depends = re.sub(r" \(.*?\)", "", output_of("dpkg-deb", "--field", package, "Depends"))
     names = depends.strip().split(", ")
