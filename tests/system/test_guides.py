@@ -10,6 +10,8 @@ from pathlib import Path
 
 import pytest
 
+from capture_files import SECOND, START, Frame, pcap, udp
+
 ROOT = Path(__file__).resolve().parents[2]
 GUIDES = ["README.md", *(f"docs/{name}.md" for name in [
     "everyday", "nftables-and-pf", "deployment", "devices", "office-gateway", "bgp-edge", "cgnat",
@@ -126,6 +128,17 @@ def test_an_equivalent_does_what_its_heading_says(cuckoowall, save, heading, flo
     save(COMPARISON, rules)
     output = cuckoowall("explain", "rules.ini", *flow.split()).stdout
     assert re.search(f"^{line}", re.sub(" +", " ", output), re.M), output
+
+
+def test_the_full_cone_example_admits_a_stranger_whom_the_gateway_drops(replay, save):
+    page = "docs/everyday.md"
+    [full_cone] = [rules for title, _, _, rules in steps(page) if title == "Full cone NAT"]
+    query = Frame(udp(("192.168.1.9", 5000), ("198.51.100.7", 3478)), START)
+    stranger = Frame(udp(("198.51.100.8", 6000), ("203.0.113.2", 5000)), START + SECOND)
+    for rules, verdict in [(GATEWAY, "unsolicited"), (full_cone, "forward")]:
+        save(page, rules)
+        run = replay("--from-inside", pcap([query]), "--from-outside", pcap([stranger]))
+        assert run.verdicts == ["forward", verdict]
 
 
 def test_nftables_accepts_its_examples():
