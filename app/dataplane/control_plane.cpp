@@ -193,6 +193,10 @@ void ControlPlane::run(const std::stop_token& stop) {
 void ControlPlane::step(Clock::time_point now) {
   if (mirror_) mirror_->work(kLongestStep);
   read_addresses(now);
+  if (mirror_ && from_file_->config().sync) {
+    read_virtual_addresses();
+    if (is_plan_stale_) install_plan();  // a takeover must not wait while a policy is compiled
+  }
   if (now >= next_watch_) {
     next_watch_ = now + kWatchPeriod;
     watch_linux();
@@ -254,6 +258,18 @@ void ControlPlane::read_addresses(Clock::time_point now) {
   addresses_.lingering = lost_.lingering(now, config.timeouts.address_grace);
 }
 
+// An address counts only if VRRP has advertised it, since a standby may hold any other.
+void ControlPlane::read_virtual_addresses() {
+  std::set<Address> advertised;
+  for (const VirtualAddress& moving : taps_.virtual_addresses()) advertised.emplace(moving.address);
+  std::vector<KernelAddress> held = addresses_.held;
+  std::erase_if(held, [&](const KernelAddress& one) {
+    return !one.interface || !advertised.contains(one.prefix.address);
+  });
+  is_plan_stale_ |= held != virtual_addresses_;
+  virtual_addresses_ = std::move(held);
+}
+
 std::shared_ptr<const Config> ControlPlane::resolved_config() const {
   const Config& config = from_file_->config();
   if (!config.has_kernel()) return {from_file_, &config};
@@ -268,8 +284,8 @@ void ControlPlane::install_policy() {
           ? std::make_shared<Policy>(resolved_config(), from_file_->steering().workers(),
                                      Traffic::live)
           : from_file_;
-  const auto plan =
-      std::make_shared<const LinkPlan>(policy->config(), attachments_, left_to_linux_);
+  const auto plan = std::make_shared<const LinkPlan>(policy->config(), attachments_, left_to_linux_,
+                                                     virtual_addresses_);
   table_.configure(policy->config(), Traffic::live);
   const std::shared_ptr<const Routes> routes = table_.snapshot();
   std::vector<std::shared_ptr<Pipeline::Reload>> reloads;
@@ -293,8 +309,8 @@ void ControlPlane::install_policy() {
 }
 
 void ControlPlane::install_plan() {
-  const auto plan =
-      std::make_shared<const LinkPlan>(*resolved_config(), attachments_, left_to_linux_);
+  const auto plan = std::make_shared<const LinkPlan>(*resolved_config(), attachments_,
+                                                     left_to_linux_, virtual_addresses_);
   set_filters_(*plan);
   for (WorkerThread& thread : threads_) {
     std::shared_ptr<const LinkPlan> exchanged = plan;

@@ -75,6 +75,7 @@ class ControlPlane final : private RouteListener {
 
   void follow_file(const std::shared_ptr<const Policy>& from_file);
   void read_addresses(Clock::time_point now);
+  void read_virtual_addresses();
   std::shared_ptr<const Config> resolved_config() const;
   void install_policy();
   void install_plan();
@@ -102,6 +103,7 @@ class ControlPlane final : private RouteListener {
   Addresses addresses_;
   Addresses in_policy_;
   std::set<Address> left_to_linux_;
+  std::vector<KernelAddress> virtual_addresses_;  // with [sync]: those held as the VRRP master
   bool is_plan_stale_ = false;
   GatewayMonitor gateways_;
   std::set<Neighbour> dead_gateways_;

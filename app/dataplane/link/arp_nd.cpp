@@ -15,7 +15,7 @@ ControlFrame arp_message(const Interface& from, const Mac& to, Be16 operation, I
                            .hardware_size = sizeof(Mac),
                            .protocol_size = sizeof(Ipv4),
                            .operation = operation,
-                           .sender_mac = from.mac,
+                           .sender_mac = from.mac_of(sender),
                            .sender = sender,
                            .target_mac = operation == kArpReply ? to : Mac{},
                            .target = target});
@@ -87,7 +87,7 @@ struct ListenerReport {
 
 constexpr Ipv6 link_group(uint64_t id) { return {Be64::of(uint64_t{0xff02} << 48), Be64::of(id)}; }
 
-constexpr Ipv6 kAllNodes = link_group(1);
+constexpr Ipv6 kAllNodesGroup = link_group(1);
 constexpr Ipv6 kAllListenerRouters = link_group(0x16);
 
 constexpr Ipv6 solicited_node_group(const Ipv6& address) {
@@ -163,7 +163,7 @@ ControlFrame solicitation(const Interface& from, const Ipv6& neighbour) {
 }
 
 ControlFrame announcement(const Interface& from, const Ipv6& own) {
-  return nd_message(from, mac_of_group(kAllNodes), own, kAllNodes,
+  return nd_message(from, mac_of_group(kAllNodesGroup), own, kAllNodesGroup,
                     {.type = icmpv6_type::kNeighbourAdvertisement,
                      .flags = kRouterFlag | kOverrideFlag,
                      .target = own});

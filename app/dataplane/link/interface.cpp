@@ -42,6 +42,34 @@ std::vector<Ipv4> public_addresses_of(const Config& config) {
   return addresses;
 }
 
+// The public addresses that no peer has: those of the pools that only this box holds.
+std::set<Address> unshared_addresses_of(const Config& config) {
+  std::set<Address> addresses;
+  if (!config.nat) return addresses;
+  for (const AddressPool& pool : config.nat->pools) {
+    const auto first = config.nat->pool.begin() + pool.first;
+    if (pool.nodes.size() == 1) addresses.insert(first, first + pool.size);
+  }
+  return addresses;
+}
+
+void claim_shared_only_as_master(Interface& interface, const std::set<Address>& unshared,
+                                 std::span<const KernelAddress> virtual_addresses) {
+  const auto is_shared = [&](const Address& own) {
+    return !interface.has(own) && !unshared.contains(own);
+  };
+  const auto held = std::ranges::find_if(virtual_addresses, [&](const KernelAddress& one) {
+    return !interface.has_kernel || one.interface == interface.id;
+  });
+  if (held == virtual_addresses.end()) {
+    std::erase_if(interface.claimed, is_shared);
+    return;
+  }
+  std::ranges::copy_if(interface.claimed, std::back_inserter(interface.shared), is_shared);
+  interface.shared_mac = interface.has_kernel ? held->mac.value_or(interface.mac) : interface.mac;
+  interface.announces = true;
+}
+
 // On an interface with a tap, Linux answers for its own addresses. So only one of them ever does.
 void configure(Interface& interface, const InterfaceConfig& settings,
                std::span<const Ipv4> public_addresses, const std::set<Address>& left_to_linux) {
@@ -85,6 +113,10 @@ bool Interface::claims(const Address& address) const {
   return std::ranges::binary_search(claimed, address);
 }
 
+const Mac& Interface::mac_of(const Address& own) const {
+  return std::ranges::binary_search(shared, own) ? shared_mac : mac;
+}
+
 bool Interface::has(const Address& address) const {
   return std::ranges::count(addresses, address, &Prefix::address) != 0 || address == link_local;
 }
@@ -105,13 +137,17 @@ Address Interface::source_for(const Address& neighbour) const {
 }
 
 LinkPlan::LinkPlan(const Config& config, std::span<const Attachment> attachments,
-                   const std::set<Address>& left_to_linux)
+                   const std::set<Address>& left_to_linux,
+                   std::span<const KernelAddress> virtual_addresses)
     : is_router(config.is_router()),
       in_order(config.in_order),
       ports(attachments.size()),
       interfaces_(config.interfaces.size()) {
   const std::vector<Ipv4> all_public = public_addresses_of(config);
   const bool has_one_uplink = config.count_on(Side::outside) == 1;
+  const bool is_elected = config.sync && config.has_kernel();
+  const std::set<Address> unshared =
+      is_elected ? unshared_addresses_of(config) : std::set<Address>();
   for (const InterfaceId id : in_order) {
     const InterfaceConfig& settings = config[id];
     Interface& interface = interfaces_[index_of(id)];
@@ -130,6 +166,7 @@ LinkPlan::LinkPlan(const Config& config, std::span<const Attachment> attachments
       });
     }
     if (is_router) configure(interface, settings, here, left_to_linux);
+    if (is_elected) claim_shared_only_as_master(interface, unshared, virtual_addresses);
 
     PortLinks& links = ports[interface.port];
     if (links.interfaces.empty()) links.mac = interface.mac;

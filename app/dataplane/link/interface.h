@@ -51,7 +51,8 @@ struct Interface {
 
   std::optional<uint16_t> vlan;
   bool has_kernel = false;
-  // Not where Linux decides the addresses: it may be a standby, which must not draw traffic.
+  // Not where Linux decides the addresses, unless the box is known to be the master: a standby
+  // must not draw traffic.
   bool announces = true;
   std::vector<Mac> virtual_macs;
   Subnets<Ipv4> v4;
@@ -61,6 +62,10 @@ struct Interface {
   // The addresses that the box answers ARP and neighbour solicitations for, sorted: its own unless
   // Linux has them, and on the outside the public addresses of NAT.
   std::vector<Address> claimed;
+  // Those among them that the box shares with its peers, and claims because it is the VRRP master.
+  // They are at the virtual address's MAC address, so that they move with it.
+  std::vector<Address> shared;
+  Mac shared_mac{};
 
   template <class Ip>
   const Subnets<Ip>& subnets() const {
@@ -75,6 +80,7 @@ struct Interface {
   uint32_t max_frame() const { return mtu + header_size(); }
   bool has(const Address& address) const;
   bool claims(const Address& address) const;
+  const Mac& mac_of(const Address& own) const;
   bool is_neighbour(const Address& address) const;
 
   // The source address for an ARP request or neighbour solicitation to `neighbour`.
@@ -96,8 +102,11 @@ struct PortLinks {
 class LinkPlan {
  public:
   // On an interface with a tap, the box never answers ARP for an address that is `left_to_linux`.
+  // A box with [sync] and a tap answers for the public addresses that it shares only as the master:
+  // while Linux holds one of the `virtual_addresses` on that interface, or on any if it has no tap.
   LinkPlan(const Config& config, std::span<const Attachment> attachments,
-           const std::set<Address>& left_to_linux = {});
+           const std::set<Address>& left_to_linux = {},
+           std::span<const KernelAddress> virtual_addresses = {});
 
   const Interface& operator[](InterfaceId id) const { return interfaces_[index_of(id)]; }
   bool has(InterfaceId id) const { return index_of(id) < interfaces_.size() && (*this)[id].exists; }

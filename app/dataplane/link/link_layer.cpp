@@ -92,6 +92,16 @@ void LinkLayer::route(Packet& packet) {
   }
 }
 
+// keepalived repeats its gratuitous ARP when another master stands down, as after a split. That one
+// has drawn the shared addresses to itself too.
+void LinkLayer::join_announcement(const Packet& from_linux) {
+  if ((*plan_)[from_linux.egress].shared.empty()) return;
+  View view;
+  if (parse(from_linux.bytes(), from_linux.wire_length, view) != ParseStatus::arp) return;
+  const auto& arp = header_at<ArpPacket>(view.network);
+  if (arp.sender == arp.target) announce({from_linux.egress});
+}
+
 void LinkLayer::learn(const NeighbourUpdate& update) {
   if (!plan_->has(update.interface)) return;
   if (routes_->is_gateway(update.interface, update.address)) adjacencies_ = {};

@@ -148,7 +148,10 @@ class LinkLayer {
 
   // Addresses a forwarded packet to its next hop, if that is known. Otherwise `route` must follow.
   bool try_address(Packet& packet) {
-    if (packet.next_hop == NextHopId::as_addressed) return true;
+    if (packet.next_hop == NextHopId::as_addressed) [[unlikely]] {
+      join_announcement(packet);
+      return true;
+    }
     uint8_t* const network = network_of(packet);
     const Interface& egress = (*plan_)[packet.egress];
     const Mac* mac = visit_next_hop(packet, network, egress, [&](auto ip) {
@@ -204,6 +207,7 @@ class LinkLayer {
 
   Adjacency find_adjacency(NextHopId id);
   void resolve_gateways();
+  void join_announcement(const Packet& from_linux);
   DropReason receive_arp(const Interface& interface, const ArpPacket& arp);
   DropReason receive_nd(const Packet& packet, const View& view);
   void report_groups(const Interface& interface);
