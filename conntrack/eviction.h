@@ -63,12 +63,16 @@ struct Victims {
 
   uint32_t size() const { return queues[0].size + queues[1].size + queues[2].size; }
 
-  // Finished flows go first. After them the longer of the other two queues gives way, so that a
+  // Finished flows go first, but a flood must leave them a little room, or each would be gone
+  // before its last ACK came. After them the longer of the other two queues gives way, so that a
   // flood of one kind pushes out itself and not the few real visitors of the other kind.
   Standing first_to_go() const {
-    if ((*this)[Standing::finished].size != 0) return Standing::finished;
+    constexpr uint32_t kLeastFlood = 64;
     const bool fewer = (*this)[Standing::unproven].size < (*this)[Standing::answered_once].size;
-    return fewer ? Standing::answered_once : Standing::unproven;
+    const Standing strangers = fewer ? Standing::answered_once : Standing::unproven;
+    const uint32_t flood = (*this)[strangers].size;
+    const uint32_t spared = flood < kLeastFlood ? 0 : flood / 8;
+    return (*this)[Standing::finished].size > spared ? Standing::finished : strangers;
   }
 
   // kNoFlow if there is none.
