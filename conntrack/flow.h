@@ -116,7 +116,7 @@ struct Flow {
 
   bool hairpin : 1;      // the remote address is a public one of this box
   bool known_peer : 1;   // outbound: counted for address filtering. Inbound: admitted by it
-  bool has_extras : 1;   // it is forbidden, `on_link`, `outdated` or `spliced`, or has a helper
+  bool has_extras : 1;   // it is forbidden, `on_link`, `outdated`, `spliced`, helped or stale
   bool two_openers : 1;  // TCP in which both ends sent a SYN, or in which neither's was seen
   Pin pin : 2;
   uint16_t uplink_place : 10;

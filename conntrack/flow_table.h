@@ -54,11 +54,19 @@ class FlowTable : private cuckoopp::TimedTable<FlowKey<Ip>, Flow> {
 
   FlowDetails& details(FlowId id) const { return details_[id]; }
 
+  FlowId highest_id() const { return highest_id_; }
+
   // The flow may have expired.
   Slot slot_of(FlowId id) const {
     return Table::find_if(hash_of(id), [id](const Flow& flow) { return flow.id == id; });
   }
   void prefetch_bucket_of(FlowId id) const { Table::prefetch(hash_of(id)); }
+  void prefetch_entry_of(FlowId id) const {  // once its bucket has come
+    const Hash hashed = hash_of(id);
+    Slot slot = kNoSlot;
+    search_primaries(&hashed, 1, &slot);
+    cuckoowall::prefetch(&slot);
+  }
 
   // Adds a flow that is blank but for its id. The table must not be full, nor have the key.
   Slot insert(const Key& new_key, Hash hashed, uint16_t lifetime, auto&& expired) {

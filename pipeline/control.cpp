@@ -55,6 +55,10 @@ Pipeline::Parts::Parts(const std::shared_ptr<const Policy>& policy, const Pipeli
     nat64.emplace(context, v4.flows, replier, shared.aliases, tables,
                   generator_for(SecretFor::nat64_ids, setup)());
   }
+  if (!setup.channel && policy->config().sync && policy->traffic() == Traffic::live)
+    setup.channel = std::make_shared<SyncChannel>(tables);
+  if (setup.channel)
+    context.sharing = &sharing.emplace(*setup.channel, policy->config().sync.value().node);
   setup.shared = nullptr;  // it would keep the first pool's memory after a reload
   context.counters.rule_hits.resize(context.policy->rule_count());
   context.lifetimes = {context.config().timeouts, context.now};
@@ -87,10 +91,12 @@ MemoryNeeds Pipeline::memory_needs(const Policy& policy) {
   const uint64_t workers = policy.steering().workers();
   const auto [v4, v6] = share_of_flows(policy).values;
   const bool limited = policy.has_host_limits();
+  const size_t channel =
+      policy.config().sync ? SyncChannel::kReportBytes + SyncChannel::kOrderBytes : 0;
   MemoryNeeds needs{
       .flows = workers * (Flows<Ipv4>::bytes_for(policy, v4) + Mappings::bytes_for(policy, v4) +
                           Flows<Ipv6>::bytes_for(policy, v6) + Fragments::bytes_needed() +
-                          SynProxy::bytes_needed() + sizeof(Parts)),
+                          SynProxy::bytes_needed() + sizeof(Parts) + channel),
       .hosts_later = workers * (Hosts<Ipv4>::later_bytes_for(v4, limited) +
                                 Hosts<Ipv6>::later_bytes_for(v6, limited)) +
                      Aliases::bytes_for(policy) +
@@ -156,7 +162,9 @@ Usage Pipeline::usage() const {
           .blocks = parts_->mappings.blocks().size(),
           .flows_nat64 = v4.nat64_flows(),
           .leases = v4.leases(),
-          .tunnels = parts_->mappings.tunnels()};
+          .tunnels = parts_->mappings.tunnels(),
+          .peer_flows = v4.peer_flows() + v6.peer_flows(),
+          .withheld = parts_->sharing ? PeerPorts(parts_->context).withheld() : 0};
 }
 
 const std::shared_ptr<const Policy>& Pipeline::policy() const { return parts_->context.policy; }
@@ -192,12 +200,12 @@ void Pipeline::apply(Reload& reload) {
   context.lifetimes = {context.config().timeouts, context.now};
   if (parts_->nat64) parts_->nat64->forget_checks();
   parts_->port_control.note_reload(*reload.policy);
-  parts_->start_recheck(reload.policy->config().timeouts, {});
+  parts_->start_recheck(reload.policy->config().timeouts, {}, Reach::this_box);
 }
 
-void Pipeline::revoke(const std::function<bool(const FlowInfo&)>& doomed) {
+void Pipeline::revoke(const std::function<bool(const FlowInfo&)>& doomed, Reach reach) {
   parts_->finish_recheck();
-  parts_->start_recheck(policy()->config().timeouts, doomed);
+  parts_->start_recheck(policy()->config().timeouts, doomed, reach);
 }
 
 // One bit can tell the epochs apart because a recheck always ends before the next one starts.
@@ -207,9 +215,10 @@ void Pipeline::Parts::finish_recheck() {
   });
 }
 
-void Pipeline::Parts::start_recheck(const Timeouts& earlier, const Flows<Ipv4>::Doomed& doomed) {
+void Pipeline::Parts::start_recheck(const Timeouts& earlier, const Flows<Ipv4>::Doomed& doomed,
+                                    Reach reach) {
   context.epoch = !context.epoch;
-  for_both_versions([&](auto& version) { version.flows.start_recheck(earlier, doomed); });
+  for_both_versions([&](auto& version) { version.flows.start_recheck(earlier, doomed, reach); });
 }
 
 bool Pipeline::is_rechecking() const {
@@ -298,6 +307,7 @@ Restored Pipeline::restore(const FlowInfo& flow) {
   if (!tuple) return Restored::denied;
   FlowInfo keyed = flow;
   keyed.tuple = *tuple;
+  keyed.peer = kNoNode;
   return visit_address(tuple->inside.address,
                        [&]<class Ip>(Ip) { return parts_->version<Ip>().flows.restore(keyed); });
 }

@@ -1,6 +1,6 @@
 #pragma once
 
-// What one worker's Pipeline is made of. Only pipeline.cpp and control.cpp include this.
+// What one worker's Pipeline is made of. Only the files that define its members include this.
 
 #include <random>
 
@@ -50,6 +50,18 @@ struct Burst {
   Mask hits = 0;      // the table has a flow that is almost surely theirs
 };
 
+// How far a walk over the flows of both IP versions has come.
+using FlowCursor = Per<Family, FlowId>;
+
+// The sync thread's orders that take more than one step.
+struct SyncWork {
+  std::array<sync_order::StartCopy, kMostNodes> copies{};  // by node, from 1
+  std::array<FlowCursor, kMostNodes> copied{};
+  NodeSet copying_to;
+  FlowCursor passed{};
+  Time log_was_clear;
+};
+
 enum class Adding : uint8_t { no, yes };
 
 struct Pipeline::Parts {
@@ -85,6 +97,8 @@ struct Pipeline::Parts {
   Version<Ipv4> v4;
   Version<Ipv6> v6;
   std::optional<Nat64> nat64;
+  std::optional<Sharing> sharing;
+  SyncWork sync_work;
   LeaseKeeper leases{context, v4.flows, mappings};
   PortControl port_control{context, replier, leases};
   // The daily reminder of held blocks: the day for which it is being made, and how far it has come.
@@ -142,8 +156,18 @@ struct Pipeline::Parts {
 
   std::optional<Tuple> as_keyed(Tuple tuple, Adding adding) const;
 
-  void start_recheck(const Timeouts& earlier, const Flows<Ipv4>::Doomed& doomed);
+  void start_recheck(const Timeouts& earlier, const Flows<Ipv4>::Doomed& doomed, Reach reach);
   void finish_recheck();
+
+  // Each returns false if the order is not finished.
+  bool obey(const sync_order::Learn& order, size_t& budget);
+  bool obey(const sync_order::Forget& order, size_t& budget);
+  bool obey(const sync_order::SetPeers& order, size_t& budget);
+  bool obey(const sync_order::StartCopy& order, size_t& budget);
+  bool obey(const sync_order::Pass& order, size_t& budget);
+  bool obey(const sync_order::Redivide& order, size_t& budget);
+  bool obey(const auto& port_order, size_t& budget);
+  void go_on_copying(Node peer, size_t& budget);
 };
 
 }  // namespace cuckoowall

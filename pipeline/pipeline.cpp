@@ -563,6 +563,7 @@ void Pipeline::Parts::end(std::span<Packet> packets) {
   // After a reload, the idle flows are checked against the new rules a few at a time.
   if (!v4.flows.is_rechecking() && !v6.flows.is_rechecking()) return;
   if (context.events != nullptr && context.events->is_congested()) return;
+  if (sharing && sharing->is_congested()) return;
   for_both_versions(
       [&](auto& version) { version.flows.recheck_some(packets.empty() ? 1024 : 16); });
 }

@@ -17,6 +17,9 @@ enum class Batching : uint8_t { on, off };
 // What the workers of one box share: the public ports, and one secret.
 struct SharedState;
 
+class PortLedger;
+struct SyncChannel;
+
 struct PipelineSetup {
   uint32_t worker = 0;
   std::optional<uint64_t> seed;  // for hashes and ports. None: secret and random
@@ -26,6 +29,8 @@ struct PipelineSetup {
   Batching batching = Batching::on;
   // The same for every worker, from `Pipeline::share`. A lone worker can do without.
   std::shared_ptr<const SharedState> shared;
+  // With live traffic and a [sync] section, one is made if none is given.
+  std::shared_ptr<SyncChannel> channel;
 };
 
 // The memory of all the workers' pipelines together.
@@ -103,7 +108,7 @@ class Pipeline {
   void apply(Reload& reload);
 
   // Ends each present flow for which `doomed` is true, missing none, in the course of a recheck.
-  void revoke(const std::function<bool(const FlowInfo&)>& doomed);
+  void revoke(const std::function<bool(const FlowInfo&)>& doomed, Reach reach = Reach::all_boxes);
 
   // After `apply` or `revoke`, each flow is checked before its next packet passes, and each
   // `process` checks a few idle ones. This is true until all have been. Another `apply` or
@@ -151,6 +156,18 @@ class Pipeline {
 
   // The public IPv4 address that an inside host has, if any.
   std::optional<Ipv4> external_of(const Address& host) const;
+
+  // ---- State sync (peers.cpp)
+
+  // Null without state sync, and then the other two must not be called.
+  const std::shared_ptr<SyncChannel>& sync_channel() const;
+
+  // For the policy in force.
+  PortLedger port_ledger() const;
+
+  // Carries out some of the sync thread's orders, about as many as `budget` packets would cost.
+  // Returns whether there were any. Call it between bursts, once the clock is set.
+  bool serve_peers(size_t budget);
 
  private:
   struct Parts;

@@ -62,6 +62,7 @@ size_t Worker::poll(Time now) {
   if (count == kBurstSize && kept <= kBurstSize) count += receive(busy, kept);
   if (kept != 0 || count == 0) process({packets_.data(), kept});
   if (inboxes_.size() > 1) count += receive_hand_offs();
+  if (has_peers_) count += pipeline_.serve_peers(count == 0 ? 8 * kBurstSize : kMaxPackets) ? 1 : 0;
   if (kept == 0) flush();  // frees the frames that the link filter dropped
   return count;
 }

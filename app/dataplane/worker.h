@@ -104,7 +104,7 @@ class alignas(64) Worker final : private LinkOutput {
   virtual ~Worker();
 
   // Runs a burst or two from each wire, and what is in the inbox, to completion. Returns how
-  // many packets that was.
+  // many packets that was, and one more if the state sync had work for it.
   size_t poll(Time now);
 
   // Like `poll`, but receives nothing from the wires: it only runs timers and empties the inbox.
@@ -204,6 +204,7 @@ class alignas(64) Worker final : private LinkOutput {
   bool owes_kernel_wake_ = false;
 
   Pipeline pipeline_;
+  bool has_peers_ = pipeline_.sync_channel() != nullptr;
   std::shared_ptr<const LinkPlan> plan_;
   std::optional<LinkLayer> link_;
   Fragmenter fragmenter_;

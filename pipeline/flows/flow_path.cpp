@@ -1,5 +1,6 @@
 #include "pipeline/flows/flow_path.h"
 
+#include "conntrack/tcp_relearn.h"
 #include "pipeline/flows/helpers.h"
 #include "pipeline/flows/open.h"
 
@@ -19,6 +20,16 @@ bool is_refusal(const View& error) {
   const IcmpHeader& icmp = error.icmp();
   if (error.family == Family::ipv6) return icmp.type == icmpv6_type::kUnreachable;
   return icmp.type == icmp_type::kUnreachable && icmp.code != kNeedsFragmenting;
+}
+
+[[gnu::noinline]] TcpCheck relearn(Flow& flow, FlowDetails& details, Replica& replica, Peer from,
+                                   const Segment& segment) {
+  PerPeer<bool> heard{{replica.heard_host, replica.heard_remote}};
+  const TcpCheck check =
+      relearn_tcp(flow.tcp, details.syn, heard, sender_of(flow.direction), from, segment);
+  replica.heard_host = heard[Peer::host];
+  replica.heard_remote = heard[Peer::remote];
+  return check;
 }
 
 }  // namespace
@@ -91,8 +102,8 @@ template <class Ip>
     Flow trial = flow;
     FlowDetails trial_details = flows_.details(flow);
     DropReason bad = DropReason::none;
-    const bool renumbered = spliced || flows_.is_helped(flow);
-    if (tcp && !renumbered) bad = reason_for(track(view, direction, trial, trial_details));
+    const bool checkable = !spliced && !flows_.is_helped(flow) && !flows_.is_stale(flow);
+    if (tcp && checkable) bad = reason_for(track(view, direction, trial, trial_details));
     if (bad == DropReason::none) bad = refuse_hop(descriptor, key, hop);
     if (bad != DropReason::none) return bad;
   }
@@ -238,6 +249,8 @@ template <class Ip>
 TcpCheck FlowPath<Ip>::track(const View& view, Direction direction, Flow& flow,
                              FlowDetails& details) {
   const Peer from = sender_of(direction);
+  if (flow.has_extras && flows_.is_stale(flow)) [[unlikely]]
+    return relearn(flow, details, flows_.replica(flow), from, segment_of(view));
   if (flow.tcp.both_saw(tcp_seen::kAcknowledged) &&
       context_.policy->traffic() != Traffic::inside_capture &&
       track_open(flow.tcp, from, segment_of(view))) {
@@ -312,6 +325,7 @@ Decision FlowPath<Ip>::pass_spliced(Descriptor& descriptor, const Key& key, Slot
   } else if (syn && check == TcpCheck::counts && !calling) {
     details.spliced = false;  // the client has restarted, and made this handshake itself
     flows_.note_extras(slot);
+    flows_.note_change(slot);
   } else if (!calling || check == TcpCheck::counts) {
     if (calling) proxy_.connect(view, splice);
     if (syn) {

@@ -4,6 +4,7 @@
 #include "pipeline/flows/recheck.h"
 #include "pipeline/flows/restore.h"
 #include "pipeline/flows/room.h"
+#include "pipeline/flows/sharing.h"
 
 namespace cuckoowall {
 namespace {
@@ -24,12 +25,14 @@ Flows<Ip>::Flows(Context& context, Mappings& mappings, size_t limit, const Table
       hosts_(limit, setup),
       host_links_(table_.ids_for(limit), setup.lazy_unless(context.policy->has_host_limits())),
       splices_(table_.ids_for(limit), setup.lazy_unless(context.policy->has_syn_proxy())),
-      services_(table_.ids_for(limit), setup.lazy_unless(false)) {}
+      services_(table_.ids_for(limit), setup.lazy_unless(false)),
+      replicas_(table_.ids_for(limit), setup.lazy_unless(context.config().sync.has_value())) {}
 
 template <class Ip>
 size_t Flows<Ip>::bytes_for(const Policy& policy, size_t limit) {
   const size_t extras = (policy.has_host_limits() ? sizeof(QueueLinks) : 0) +
-                        (policy.has_syn_proxy() ? sizeof(Splice) : 0);
+                        (policy.has_syn_proxy() ? sizeof(Splice) : 0) +
+                        (policy.config().sync ? sizeof(Replica) : 0);
   return FlowTable<Ip>::bytes_for(limit) + Hosts<Ip>::bytes_for(limit) + limit * extras;
 }
 
@@ -110,6 +113,8 @@ template <class Ip>
 template <class Ip>
 [[gnu::flatten]] void Flows<Ip>::ended(const Key& key, const Flow& flow) {
   unchecked_ -= flow.epoch != context_.epoch;
+  if (context_.sharing != nullptr) [[unlikely]]
+    stop_sharing(key, flow, Ending::over);
   give_back(key, flow);
   if constexpr (kTranslates) {
     if (is_nat64(context_, key)) [[unlikely]] {
@@ -170,6 +175,7 @@ template <class Ip>
   if (refusal != DropReason::none) return refusal;
   table_.refresh(slot, lifetime_of(lifetime, context_.now));
   make_pinhole(slot, pinhole, standing);
+  note_start(slot);
   return DropReason::none;
 }
 
@@ -231,6 +237,8 @@ template <class Ip>
   }
   table_.refresh(slot, lifetime);
   if (standing != flow.standing || standing == Standing::live) changed(key, flow, standing);
+  if (context_.sharing != nullptr) [[unlikely]]
+    share_progress(slot, key, flow);
 }
 
 template <class Ip>
@@ -271,7 +279,8 @@ template <class Ip>
 void Flows<Ip>::note_extras(Slot slot) {
   Flow& flow = table_.value(slot);
   const FlowDetails& more = details(flow);
-  flow.has_extras = more.on_link || more.outdated || more.spliced || is_helped(flow);
+  flow.has_extras =
+      more.on_link || more.outdated || more.spliced || is_helped(flow) || is_stale(flow);
   changed(table_.key(slot), flow, flow.standing);
 }
 
@@ -328,6 +337,13 @@ template <class Ip>
 }
 
 template <class Ip>
+void Flows<Ip>::end_everywhere(Slot slot) {
+  if (context_.sharing != nullptr)
+    stop_sharing(table_.key(slot), table_.value(slot), Ending::killed);
+  end(slot);
+}
+
+template <class Ip>
 void Flows<Ip>::advance() {
   std::array<Ended, kBurstSize> swept;
   size_t count = 0;
@@ -335,6 +351,7 @@ void Flows<Ip>::advance() {
     swept[count].key = key;
     swept[count].flow = flow;
     prefetch(&details(flow));
+    if (context_.sharing != nullptr) prefetch(&replica(flow));
     if (++count == swept.size()) ended_all(std::span(swept).first(std::exchange(count, 0)));
   });
   if (count != 0) ended_all(std::span(swept).first(count));

@@ -40,6 +40,27 @@ struct Service {
   FtpState ftp;
 };
 
+// What state sync keeps for a flow. All zeros is one that it has nothing to do with.
+struct Replica {
+  // What the peers are told of. They are told again whenever it changes.
+  enum class Stage : uint8_t { none, unshared, opening, established, closed };
+
+  uint32_t term;        // about the time at which a box took charge of it. 0: none has said so
+  uint16_t claimed_in;  // the tick in which this box last did
+  uint16_t peer : 4;    // the Node that is in charge, or kNoNode for this one
+  Stage stage : 3;
+  bool is_stale : 1;    // another box may have seen packets since this one did
+  bool heard_host : 1;  // these two since it became stale
+  bool heard_remote : 1;
+  bool was_relearnt : 1;  // so the ends of its TCP streams are only bounds
+  bool is_orphan : 1;     // its peer is down, or has yet to name it in a full copy
+  bool is_restored : 1;   // it is from the state file, and no box has spoken for it since
+
+  bool is_shared() const { return stage >= Stage::opening; }
+};
+
+static_assert(sizeof(Replica) == 8);
+
 // For a flow that has a public address of its own choosing, and so no pool's limits.
 inline const AddressPool kNoPool;
 
@@ -123,13 +144,14 @@ class Flows {
   // A flow that was picked up midstream has shown which end opens it.
   void note_opener(Slot slot, Direction direction);
 
-  // Call this after a change to the flow's `on_link`, `outdated`, `spliced` or Service.
+  // Call this after a change to the flow's `on_link`, `outdated`, `spliced`, Service or staleness.
   void note_extras(Slot slot);
 
   // Another worker wants a port of this address. Ends dispensable flows to free some.
   void free_ports(Ipv4 address, Protocol protocol);
 
   void end(Slot slot);
+  void end_everywhere(Slot slot);  // also if a peer is in charge of it
   void advance();
   void reclaim_expired();
 
@@ -137,7 +159,7 @@ class Flows {
 
   // Call this once the context has a new epoch. A reload gives the timeouts that it replaced, and
   // no `doomed`.
-  void start_recheck(const Timeouts& earlier, Doomed doomed);
+  void start_recheck(const Timeouts& earlier, Doomed doomed, Reach reach);
   bool is_rechecking() const { return unchecked_ != 0; }
   void recheck_some(size_t flows);
 
@@ -148,6 +170,28 @@ class Flows {
 
   FlowInfo describe(Slot slot) const;
   Restored restore(const FlowInfo& info);
+
+  // sharing.h has the rest. Only these two may be called without state sync: one for a flow that
+  // has its first state, and one after a change to its Service, its Splice or a pinhole's timer.
+  void note_start(Slot slot) {
+    if (context_.sharing != nullptr) [[unlikely]]
+      start_sharing(slot);
+  }
+  void note_change(Slot slot);
+
+  bool is_stale(const Flow& flow) const {
+    return context_.sharing != nullptr && replicas_[flow.id].is_stale;
+  }
+  Replica& replica(const Flow& flow) const { return replicas_[flow.id]; }
+  size_t peer_flows() const { return peer_flows_; }
+
+  // These two take the flow's tuple as its key has it.
+  Restored learn(const FlowInfo& info, uint32_t term, bool copied);
+  void forget(const Tuple& tuple, Node peer, Ending why);
+
+  // Each deals with flows after `cursor` until `budget` is spent. Returns whether any are left.
+  bool copy_some(const sync_order::StartCopy& copy, FlowId& cursor, size_t& budget);
+  bool pass_some(const sync_order::Pass& pass, FlowId& cursor, size_t& budget);
 
  private:
   struct Ended {
@@ -217,8 +261,32 @@ class Flows {
   bool would_admit_anew(const Key& key, const Flow& flow) const;
   void forbid(Slot slot);
   bool has_other_port_plan(const FlowInfo& info) const;
+  Restored restore(const FlowInfo& info, Slot& slot);
+  HostId join_host_of_restored(const Key& key, const Opening& opening);
   void restore_extras(Slot slot, const FlowInfo& info);
   bool retime(Slot slot);
+  FlowImage<Ip> image_of(Slot slot) const;
+  FlowInfo describe_without_rule(Slot slot) const;
+
+  Replica::Stage stage_of(const Key& key, const Flow& flow) const;
+  void start_sharing(Slot slot);
+  void share_restored(Slot slot);
+  void share_progress(Slot slot, const Key& key, const Flow& flow);
+  void follow_stale(Slot slot, Replica::Stage stage);
+  void stop_sharing(const Key& key, const Flow& flow, Ending why);
+  void take_charge(Slot slot, Replica::Stage stage);
+  void announce(Slot slot, Replica::Stage stage);
+  void report_update(Slot slot, NodeSet to, bool copied);
+  void report_end(const Key& key, const Flow& flow, Ending why);
+  void note_told(const Key& key, const Flow& flow, NodeSet peers) const;
+  void set_peer(Replica& replica, Node peer);
+  void make_stale(Slot slot);
+  void hold(Slot slot);
+  void restart_timer(Slot slot);
+  void adopt(Slot slot);
+  bool gives_way(Slot slot, const FlowInfo& info, uint32_t term);
+  bool update(Slot slot, const FlowInfo& info);
+  bool walk(FlowId& cursor, size_t& budget, auto&& wants, auto&& visit);
 
   Context& context_;
   Mappings& mappings_;
@@ -227,6 +295,8 @@ class Flows {
   Records<QueueLinks> host_links_;  // by FlowId; in use only with per-host limits
   Records<Splice> splices_;         // likewise, only with a SYN proxy
   Records<Service> services_;       // likewise, and paged in as they are used
+  Records<Replica> replicas_;       // likewise, only with state sync
+  size_t peer_flows_ = 0;
   size_t nat64_flows_ = 0;
   size_t pinholes_ = 0;
   size_t leases_ = 0;  // among the pinholes
@@ -239,6 +309,7 @@ class Flows {
   cuckoopp::Cursor recheck_cursor_;
   Timeouts earlier_timeouts_;
   Doomed doomed_;
+  Reach doom_reaches_ = Reach::this_box;
 };
 
 }  // namespace cuckoowall

@@ -66,6 +66,7 @@ class ControlPinholes final : public DataPinholes {
     Slot slot = flows_.table().find(key);
     if (slot != kNoSlot && flows_.recheck(slot)) {
       flows_.table().refresh(slot, lifetime_of(kLifetime, context_.now));
+      flows_.note_change(slot);
       return slot;
     }
     opening.routed = context_.policy->is_routed();
@@ -92,7 +93,7 @@ template <class Ip>
   if (const Slot pinhole = flows_.find_pinhole(key, flow.direction); pinhole != kNoSlot) {
     flows_.service(flow).by_pinhole = true;
     if (!flows_.service(flows_.table().value(pinhole)).pinhole.is_lease()) {
-      flows_.end(pinhole);
+      flows_.end_everywhere(pinhole);
       return;  // or a data connection could pass for a control connection
     }
   }
@@ -172,8 +173,10 @@ template <class Ip>
   if (!context_.config().firewall.ftp_helper) state.flags = FtpState::kStopped;
   const DropReason refusal = follow_ftp(*descriptor.packet, descriptor.view, descriptor.direction,
                                         connection, state, pinholes);
-  if (const Slot slot = flows_.table().find(key); slot != kNoSlot)
-    flows_.service(flows_.table().value(slot)).ftp = state;
+  const Slot slot = flows_.table().find(key);
+  if (slot != kNoSlot &&
+      std::exchange(flows_.service(flows_.table().value(slot)).ftp, state) != state)
+    flows_.note_change(slot);
   return refusal;
 }
 

@@ -74,11 +74,12 @@ LeaseAnswer LeaseKeeper::renew(Slot slot, const LeaseRequest& request) {
   if (pinhole != request.pinhole)
     return {LeaseResult::not_authorized, {}, flows_.describe(slot).time_left};
   if (request.lifetime.count() == 0) {
-    flows_.end(slot);
+    flows_.end_everywhere(slot);
   } else if (!is_as_suggested(request, external)) {
     return {LeaseResult::not_as_suggested};
   } else {
     flows_.table().refresh(slot, lifetime_of(request.lifetime, context_.now));
+    flows_.note_change(slot);
     prolong_flow(flows_.table().key(slot), request.lifetime);
   }
   return {LeaseResult::granted, external.unpacked(), request.lifetime};
@@ -116,7 +117,7 @@ void LeaseKeeper::end_nat_pmp_leases(Ipv4 host, Protocol protocol) {
       lease = flows_.table().details(lease).in_table.newer;
       if (flows_.table().key(slot).protocol == protocol &&
           flows_.service(flows_.table().value(slot)).pinhole.use == PinholeUse::nat_pmp) {
-        flows_.end(slot);
+        flows_.end_everywhere(slot);
       }
     }
   }

@@ -214,7 +214,13 @@ template <class Ip>
   const bool internal = descriptor.realm == Realm::internal;
   if (descriptor.direction == Direction::inbound && !internal) return {DropReason::unsolicited};
   // Between two inside hosts there is no telling which may have opened it, so it is not picked up.
-  const Midstream midstream = context_.config().firewall.tcp_midstream;
+  Midstream midstream = context_.config().firewall.tcp_midstream;
+  // A peer may have this flow. A reset would end it, and so would a new public port.
+  if (const Sharing* sharing = context_.sharing;
+      sharing != nullptr && (midstream == Midstream::reject ? sharing->peers.may_lack_flows
+                                                            : sharing->peers.awaits_copy)) {
+    midstream = Midstream::no;
+  }
   if (midstream == Midstream::yes && !internal &&
       (control_flags(view.tcp()) & ~tcp_flag::kFin) == tcp_flag::kAck) {
     return {.midstream = true};
@@ -241,12 +247,14 @@ Decision FlowPath<Ip>::begin(Descriptor& descriptor, Direction direction, const 
     flow.two_openers = details.midstream = start.midstream;
     details.on_link = descriptor.on_link;
     details.spliced = start.has_cookie;
+    if (start.has_cookie) flows_.splice(flow) = handshake_.splice;
     flows_.note_extras(slot);
-    if (!start.has_cookie && flows_.is_helped(flow)) return help_and_forward(descriptor, key, slot);
   }
+  flows_.note_start(slot);
+  if (has_services && !start.has_cookie && flows_.is_helped(flow)) [[unlikely]]
+    return help_and_forward(descriptor, key, slot);
   if (!start.has_cookie) [[likely]]
     return forward(*descriptor.packet, descriptor.view, direction, key, flow, flow.hairpin);
-  flows_.splice(flow) = handshake_.splice;
   flows_.note_packet(slot, key, flow, key.protocol, descriptor.direction);
   call_server(descriptor, key, flow, SynProxy::Attempt::first);
   return DropReason::syn_proxy;

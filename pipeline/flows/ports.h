@@ -29,7 +29,9 @@ DropReason Flows<Ip>::take_mapping(const Key& key, HostId id, Opening& opening) 
     Hash hash = mappings_.hash(name);
     if (is_rechecking()) [[unlikely]]
       mappings_.end_if_moved(name, key, host);
-    if (opening.direction == Direction::inbound && host.paired != opening.external.address) {
+    if (opening.direction == Direction::inbound &&
+        (host.paired != opening.external.address ||
+         mappings_.port_of(name) != opening.external.port)) {
       return DropReason::unsolicited;
     }
     if (const uint16_t port = mappings_.join(name, hash, key, host, opening.direction)) {
@@ -206,7 +208,8 @@ bool Flows<Ip>::shares_port(const Key& key) const {
 }
 
 // A flow that Linux opens moves to another port if a host has its own. One from outside cannot. On
-// an address with blocks it moves to one of the box's, unless it comes from the port of a service.
+// an address with blocks it moves to one of the box's, and likewise from a port that is a peer's to
+// give out, unless it comes from the port of a service.
 template <class Ip>
 bool Flows<Ip>::take_own_mapping(const Key& key, HostId id, Opening& opening) {
   if constexpr (kTranslates) {
@@ -221,8 +224,12 @@ bool Flows<Ip>::take_own_mapping(const Key& key, HostId id, Opening& opening) {
     uint16_t port = mappings_.join(name, hash, key, hosts_[id], Direction::outbound);
     const bool is_new = port == kNoPort;
     const uint32_t pool_index = context_.public_map().pool_index_of(key.inside);
-    const bool moves = outbound && context_.pool->blocks(pool_index) != nullptr &&
-                       !is_reserved(context_, pool_index, key.protocol, key.inside_port.value());
+    const uint16_t own = key.inside_port.value();
+    const bool moves =
+        outbound && (context_.pool->blocks(pool_index) != nullptr
+                         ? !is_reserved(context_, pool_index, key.protocol, own)
+                         : !context_.policy->use_of(pool_index).is_our_port(own) &&
+                               !context_.routes->kernel_ports()->contains(key.protocol, own));
     if (is_new && !moves) port = mappings_.take_own_port(key, hosts_[id]);
     if (port == kNoPort && outbound)
       port = take_planned_port(key, id, kNoPool, {key.inside}).external.port.value();

@@ -10,7 +10,8 @@
 namespace cuckoowall {
 
 template <class Ip>
-void Flows<Ip>::start_recheck(const Timeouts& earlier, Doomed doomed) {
+void Flows<Ip>::start_recheck(const Timeouts& earlier, Doomed doomed, Reach reach) {
+  doom_reaches_ = reach;
   earlier_timeouts_ = earlier;
   doomed_ = std::move(doomed);
   unchecked_ = table_.size();
@@ -40,7 +41,7 @@ template <class Ip>
   --unchecked_;
   ++context_.counters.flows_rechecked;
   const auto revoke = [&] {
-    end(slot);
+    doom_reaches_ == Reach::all_boxes ? end_everywhere(slot) : end(slot);
     ++context_.counters.flows_revoked;
     return false;
   };
@@ -55,6 +56,11 @@ template <class Ip>
     return false;
   }
   const Admission admission = readmit(key, flow);
+  // When a pool or a network moves to another box, its flows must live on there.
+  if (!admission.allows() && context_.sharing != nullptr && key.realm() != Realm::local &&
+      (!current_binding(key, flow) || !has_valid_addresses(key, flow))) {
+    stop_sharing(key, flow, Ending::handed_over);
+  }
   if (!admission.allows() && must_remember(key, flow.direction)) {
     forbid(slot);
     ++context_.counters.flows_revoked;
@@ -278,6 +284,7 @@ template <class Ip>
 void Flows<Ip>::forbid(Slot slot) {
   const Key& key = table_.key(slot);
   Flow& flow = table_.value(slot);
+  if (context_.sharing != nullptr) stop_sharing(key, flow, Ending::over);
   give_back(key, flow);
   FlowDetails& more = details(flow);
   more = {.bucket = more.bucket, .tag = more.tag};
@@ -298,6 +305,10 @@ bool Flows<Ip>::retime(Slot slot) {
   const auto timeout = timeout_of(context_.config().timeouts, protocol, phase);
   const auto shorter_by = timeout_of(earlier_timeouts_, protocol, phase) - timeout;
   if (shorter_by.count() == 0 || is_pinhole(table_.key(slot))) return true;
+  if (table_.remaining(slot) > lifetime_of(timeout + shorter_by, context_.now) + 1 &&
+      context_.sharing != nullptr && replica(table_.value(slot)).peer != kNoNode) {
+    return true;  // its peer keeps its time
+  }
   const int64_t left = table_.remaining(slot) - std::chrono::floor<Ticks>(shorter_by).count();
   if (left > 0)
     table_.refresh(slot, std::min<int64_t>(left, context_.lifetimes.of(protocol, phase)));

@@ -1,7 +1,7 @@
 #pragma once
 
-// The members of Flows that turn a flow into a FlowInfo, for listings and state files, and back
-// again. Only flows.cpp includes this.
+// The members of Flows that turn a flow into a FlowInfo, for listings, state files and peers, and
+// back again. Only flows.cpp includes this.
 
 #include <algorithm>
 
@@ -10,22 +10,40 @@
 namespace cuckoowall {
 
 template <class Ip>
-[[gnu::noinline]] FlowInfo Flows<Ip>::describe(Slot slot) const {
+FlowImage<Ip> Flows<Ip>::image_of(Slot slot) const {
   const Key& key = table_.key(slot);
   const Flow& flow = table_.value(slot);
-  Tuple tuple = tuple_of(key);
-  tuple.inside = real_endpoint(context_, key);
-  const Time expiry{Ticks(tick_of(context_.now) + table_.remaining(slot))};
-  FlowInfo info{
-      .tuple = tuple,
-      .external = kTranslates ? flow.external.unpacked() : tuple.inside,
-      .mapped = flow.holds_mapping,
-      .direction = flow.direction,
-      .answered = flow.answered,
-      .standing = flow.standing,
-      .known_peer = flow.known_peer && flow.direction == Direction::inbound,
-      .time_left = std::chrono::ceil<std::chrono::seconds>(expiry - context_.now),
-      .rule = readmit(key, flow).rule};  // asking again costs less than a place to keep it
+  const FlowDetails& more = details(flow);
+  return {key,
+          flow,
+          more.syn,
+          more.midstream,
+          more.in_block && !is_tunnel(key.protocol),
+          Ticks(table_.remaining(slot))};
+}
+
+template <class Ip>
+[[gnu::noinline]] FlowInfo Flows<Ip>::describe(Slot slot) const {
+  FlowInfo info = describe_without_rule(slot);
+  // Asking again costs less than a place to keep it.
+  info.rule = readmit(table_.key(slot), table_.value(slot)).rule;
+  return info;
+}
+
+template <class Ip>
+[[gnu::noinline]] FlowInfo Flows<Ip>::describe_without_rule(Slot slot) const {
+  const Key& key = table_.key(slot);
+  const Flow& flow = table_.value(slot);
+  FlowInfo info = image_of(slot).info();
+  info.tuple.inside = real_endpoint(context_, key);
+  info.time_left -=
+      std::chrono::floor<std::chrono::seconds>(context_.now.time_since_epoch() % Ticks(1));
+  if (context_.sharing != nullptr) info.peer = replica(flow).peer;
+  if (info.peer != kNoNode && !is_pinhole(key)) {
+    // A copy's timer is held. This is the time that it would get if its peer died now.
+    info.time_left = std::min(
+        info.time_left, timeout_of(context_.config().timeouts, key.protocol, flow.tcp.phase()));
+  }
   const Ends ends = ends_of(key, flow);
   info.inside_interface = ends.inside;
   info.remote_interface = ends.remote;
@@ -45,11 +63,6 @@ template <class Ip>
       info.direction = key.inside_port == Be16{} ? Direction::outbound : Direction::inbound;
     }
   }
-  if (key.protocol != Protocol::tcp || info.pinhole) return info;
-  info.tcp = flow.tcp;
-  info.syn = more.syn;
-  info.midstream = more.midstream;
-  info.simultaneous = flow.two_openers && !more.midstream;
   if (more.spliced) info.splice = splice(flow);
   return info;
 }
@@ -67,6 +80,42 @@ bool Flows<Ip>::has_other_port_plan(const FlowInfo& info) const {
 
 template <class Ip>
 Restored Flows<Ip>::restore(const FlowInfo& info) {
+  Slot slot = kNoSlot;
+  const Restored result = restore(info, slot);
+  if (slot != kNoSlot && context_.sharing != nullptr) share_restored(slot);
+  return result;
+}
+
+// Boxes that could not hear each other may have given one host two public addresses, or one inside
+// endpoint two ports. So that neither's flows are lost, the host then gets a further record. It
+// goes behind the first, which new flows still use.
+template <class Ip>
+HostId Flows<Ip>::join_host_of_restored(const Key& key, const Opening& opening) {
+  if constexpr (kTranslates) {
+    if (opening.binding != Binding::mapping) return join_routed_host(key, opening);
+    const Ip subscriber = subscriber_of(context_, key);
+    HostId* link = &hosts_.chain_of(subscriber);
+    HostId best = kNoHost;
+    for (HostId id = hosts_.find(subscriber, *link); id != kNoHost;
+         id = hosts_.find(subscriber, *link)) {
+      const Host<Ip>& host = hosts_[id];
+      link = &hosts_[id].next;
+      if (host.ports != 0 && host.paired != opening.external.address) continue;
+      const auto port = is_tunnel(key.protocol) ? std::nullopt : mappings_.port_of({id, key});
+      if (port == opening.external.port && host.ports != 0)
+        return hosts_.add_flow(subscriber, *link, id);
+      if (!port &&
+          (best == kNoHost || mappings_.blocks().holds(host, opening.external.port.value())))
+        best = id;
+    }
+    return hosts_.add_flow(subscriber, *link, best);
+  }
+  return join_routed_host(key, opening);
+}
+
+// It sets `restored` only if the flow can carry packets.
+template <class Ip>
+Restored Flows<Ip>::restore(const FlowInfo& info, Slot& restored) {
   const Policy& policy = *context_.policy;
   if (has_other_port_plan(info) || info.tuple.is_pinhole() != info.pinhole.has_value() ||
       (info.pinhole && info.tuple.realm != Realm::transit)) {
@@ -98,6 +147,9 @@ Restored Flows<Ip>::restore(const FlowInfo& info) {
       (!must_remember(key, direction) || (was_forbidden && would_admit_anew(key, saved)))) {
     return Restored::denied;
   }
+  if (table_.is_full() && info.peer != kNoNode && !is_dispensable(info.standing)) {
+    if (const FlowId victim = victims_.next(); victim != kNoFlow) evict(victim);
+  }
   if (table_.is_full() || table_.find(key, hash) != kNoSlot) return Restored::no_room;
 
   Opening opening{.direction = direction,
@@ -112,7 +164,7 @@ Restored Flows<Ip>::restore(const FlowInfo& info) {
   const RuleDirection course = rule_direction(key.realm(), direction);
   if (allowed &&
       (info.mapped || course == RuleDirection::outbound || course == RuleDirection::internal)) {
-    host = join_routed_host(key, opening);
+    host = join_host_of_restored(key, opening);
   }
   if constexpr (kTranslates) {
     if (opening.binding == Binding::mapping &&
@@ -139,6 +191,7 @@ Restored Flows<Ip>::restore(const FlowInfo& info) {
     return was_forbidden ? Restored::yes : Restored::denied;
   }
   restore_extras(slot, info);
+  restored = slot;
   return Restored::yes;
 }
 

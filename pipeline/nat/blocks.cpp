@@ -5,13 +5,7 @@
 namespace cuckoowall {
 namespace {
 
-// A block's state is one word: the time from which anyone may take it, in milliseconds, and below
-// that some bits of its last holder's digest. All zeros is a block that was never used.
-constexpr unsigned kDigestBits = 20;
-constexpr uint64_t kDigestMask = (1 << kDigestBits) - 1;
-constexpr uint64_t kHeld = ~uint64_t{0};
-
-Time free_from(uint64_t state) { return Time(Time::duration(state >> kDigestBits)); }
+constexpr uint64_t kHeld = BlockState::kHeld;
 
 uint32_t size_of(PortRange ports) { return ports.last - ports.first + 1; }
 
@@ -236,29 +230,30 @@ uint16_t Blocks::take_range(const Wish& wish, uint16_t wished) {
 // Its own resting block is best, and then one whose inbound packets RSS brings to this worker.
 uint16_t Blocks::take_block(const Wish& wish, uint16_t wished) {
   BlockTable& table = wish.table;
-  const uint32_t count = context_.policy->use_of(wish.pool_index).blocks;
+  const AddressUse& use = context_.policy->use_of(wish.pool_index);
+  const uint32_t count = use.blocks;
   if (count == 0) return kNoPort;
   const uint64_t digest = digest_of(prefix_of(wish.host));
   const uint32_t start = random_() % count;
   const auto search = [&](auto&& suits) {
     uint16_t port = kNoPort;
     for (uint32_t step = 0, nth = start; step < count && port == kNoPort; ++step) {
-      if (suits(nth, read_shared(table.state(nth)))) port = try_block(wish, nth, wished);
+      if (use.is_ours(nth) && suits(nth, BlockState{read_shared(table.state(nth))}))
+        port = try_block(wish, nth, wished);
       if (++nth == count) nth = 0;
     }
     return port;
   };
-  const auto is_own = [&](uint32_t /*nth*/, uint64_t state) {
-    return state != kHeld && state != 0 && (state ^ digest) % (kDigestMask + 1) == 0;
-  };
-  const auto is_free_at_home = [&](uint32_t nth, uint64_t state) {
-    return free_from(state) <= context_.now && context_.policy->steering().home_of_port(
-                                                   table.shape.block(nth).first) == context_.worker;
+  const auto is_own = [&](uint32_t /*nth*/, BlockState state) { return state.was_left_by(digest); };
+  const auto is_free_at_home = [&](uint32_t nth, BlockState state) {
+    return state.free_from() <= context_.now &&
+           context_.policy->steering().home_of_port(table.shape.block(nth).first) ==
+               context_.worker;
   };
   Time soonest = context_.now + kBlockRest;
-  const auto is_any = [&](uint32_t nth, uint64_t state) {
-    if (free_from(state) > context_.now) soonest = std::min(soonest, free_from(state));
-    return free_from(state) <= context_.now || is_own(nth, state);
+  const auto is_any = [&](uint32_t nth, BlockState state) {
+    if (state.free_from() > context_.now) soonest = std::min(soonest, state.free_from());
+    return state.free_from() <= context_.now || is_own(nth, state);
   };
   uint16_t port = kNoPort;
   if (last_address_of(digest) == context_.config().nat->pool[wish.pool_index])
@@ -271,27 +266,32 @@ uint16_t Blocks::take_block(const Wish& wish, uint16_t wished) {
 
 uint16_t Blocks::try_block(const Wish& wish, uint32_t nth, uint16_t wished) {
   const std::atomic_ref state(wish.table.state(nth));
-  const uint64_t before = state.exchange(kHeld, std::memory_order_acquire);
-  if (before == kHeld) return kNoPort;
+  const BlockState before{state.exchange(kHeld, std::memory_order_acquire)};
+  if (before.is_held()) return kNoPort;
   Block& block = wish.table.block(nth);
   const Prefix subscriber = prefix_of(wish.host);
   const PortRange ports = wish.table.shape.block(nth);
   uint16_t port = kNoPort;
-  if ((free_from(before) <= context_.now || block.holder == subscriber) && is_clear(wish, ports)) {
+  if ((before.free_from() <= context_.now || block.holder == subscriber) && is_clear(wish, ports)) {
     block.ports = ports;
     port = ports.contains(wished) && take_port(wish, block, wished) ? wished : take_in(wish, block);
   }
   if (port == kNoPort) {
-    state.store(before, std::memory_order_release);
+    state.store(before.word, std::memory_order_release);
     return kNoPort;
   }
   block.holder = subscriber;
   block.since = context_.now;
-  block.is_logged = true;
   link(wish, block);
-  ++context_.counters.blocks_created;
-  report(EventKind::block_start, info_of(block, wish.host.paired));
+  note_taken(wish, block, before);
   return port;
+}
+
+void Blocks::note_taken(const Wish& wish, Block& block, BlockState before) {
+  if (context_.sharing != nullptr) PeerPorts(context_).note_taken(wish.pool_index, block, before);
+  block.is_logged = true;
+  context_.counters.blocks_created += speaker_of(context_) == kNoNode;
+  report(EventKind::block_start, info_of(block, wish.host.paired));
 }
 
 // Linux's services have their ports whoever holds the block. The box itself must not take a block
@@ -355,13 +355,16 @@ void Blocks::rest(BlockTable& table, uint32_t nth, Ipv4 address) {
   const Block& block = table.block(nth);
   const uint64_t digest = digest_of(block.holder);
   last_address_of(digest) = address;
-  const uint64_t until =
-      std::max<int64_t>((block.since + kBlockRest).time_since_epoch().count(), 1);
+  const uint32_t pool_index = context_.public_map().pool_index_of(address);
+  if (context_.sharing != nullptr && pool_index != PublicMap::kNotPooled &&
+      PeerPorts(context_).withhold_block(pool_index, nth, digest)) {
+    return;
+  }
   std::atomic_ref(table.state(nth))
-      .store(until << kDigestBits | (digest & kDigestMask), std::memory_order_release);
+      .store(BlockState::resting(block.since + kBlockRest, digest).word, std::memory_order_release);
 }
 
-// ---- A warm restart
+// ---- A warm restart, and a peer's flows
 
 bool Blocks::restore(Host<Ipv4>& host, const Key& key, WireEndpoint external) {
   const uint32_t pool_index = context_.public_map().pool_index_of(external.address);
@@ -372,18 +375,24 @@ bool Blocks::restore(Host<Ipv4>& host, const Key& key, WireEndpoint external) {
   const PortShape& shape = wish.table.shape;
   const bool is_range = shape.block_at(port) >= context_.policy->use_of(pool_index).blocks;
   const uint32_t nth = is_range ? shape.range_at(port) : shape.block_at(port);
-  if (!is_range && read_shared(wish.table.state(nth)) == kHeld) return false;
   Block& block = is_range ? wish.table.range(nth) : wish.table.block(nth);
+  if (is_range && block.is_range) return false;
+  // A range has no state.
+  uint64_t unused = 0;
+  const std::atomic_ref state(is_range ? unused : wish.table.state(nth));
+  const BlockState before{state.exchange(kHeld, std::memory_order_acquire)};
+  if (before.is_held()) return false;
   block = {.holder = prefix_of(host),
            .since = context_.now,
            .ports = is_range ? shape.range(nth) : shape.block(nth),
            .is_range = is_range};
   if (!take_port(wish, block, port)) {
     block.is_range = false;
+    state.store(before.word, std::memory_order_release);
     return false;
   }
-  if (!is_range) write_shared(wish.table.state(nth), kHeld);
   link(wish, block);
+  if (!is_range && speaker_of(context_) != kNoNode) note_taken(wish, block, before);
   return true;
 }
 
@@ -426,6 +435,7 @@ void Blocks::report(EventKind kind, const BlockInfo& block) const {
                            .kind = kind,
                            .inside = {block.subscriber.address},
                            .external = {block.external, block.ports.first},
+                           .peer = speaker_of(context_),
                            .inside_length = block.subscriber.length,
                            .last_port = block.ports.last,
                            .since = block.since});
@@ -465,7 +475,7 @@ void Blocks::for_each_resting(const Visit& visit) const {
     for (uint32_t nth = 0; table != nullptr && nth < table->shape.most_blocks(); ++nth) {
       const std::atomic_ref state(table->state(nth));
       uint64_t resting = state.load();
-      if (resting == kHeld || free_from(resting) <= context_.now ||
+      if (resting == kHeld || BlockState{resting}.free_from() <= context_.now ||
           !state.compare_exchange_strong(resting, kHeld)) {
         continue;
       }

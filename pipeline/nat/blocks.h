@@ -13,12 +13,9 @@
 #include <random>
 
 #include "conntrack/hosts.h"
-#include "pipeline/nat/pool.h"
+#include "pipeline/nat/peer_ports.h"
 
 namespace cuckoowall {
-
-// So that a small error in someone's clock cannot name the wrong subscriber (RFC 6888 REQ-8).
-inline constexpr std::chrono::minutes kBlockRest{2};
 
 class Blocks {
   using Key = FlowKey<Ipv4>;
@@ -48,7 +45,7 @@ class Blocks {
   // on.
   uint16_t take_quickly(Host<Ipv4>& host, const Key& key);
 
-  // Takes a saved flow's very port, and its block if need be.
+  // Takes the very port of a saved flow or a peer's, and its block if need be.
   bool restore(Host<Ipv4>& host, const Key& key, WireEndpoint external);
   void restore(const BlockInfo& saved);
   void log_unsaved(const Host<Ipv4>& host);
@@ -100,6 +97,7 @@ class Blocks {
   void link(const Wish& wish, Block& block);
   void release(Host<Ipv4>& host, Block& block);
   void rest(BlockTable& table, uint32_t nth, Ipv4 address);
+  void note_taken(const Wish& wish, Block& block, BlockState before);
   void report(EventKind kind, const BlockInfo& block) const;
 
   static constexpr size_t kRemembered = 1 << 17;

@@ -46,6 +46,17 @@ size_t Mappings::bytes_for(const Policy& policy, size_t limit) {
          (filters_by_address(policy.config()) ? bytes_for_entries<PeerTable>(limit + 1) : 0);
 }
 
+size_t Mappings::capacity() const {
+  if (!context_.config().sync) return pool_->size() * AddressShare::kProtocols * home_ports();
+  size_t ports = 0;
+  for (uint32_t index = 0; index < pool_->size(); ++index) {
+    const AddressUse& use = context_.policy->use_of(index);
+    const bool has_ranges = use.pool != nullptr && !use.pool->deterministic.empty();
+    ports += home_ports() / (has_ranges ? 1 : use.turns);
+  }
+  return ports * AddressShare::kProtocols;
+}
+
 std::optional<Be16> Mappings::port_of(const Name& name) const {
   const Slot slot = find(name);
   return slot == kNoSlot ? std::nullopt : std::optional(table_.value(slot).port);
@@ -84,8 +95,8 @@ uint16_t Mappings::join(const Name& name, Hash hash, const Key& key, Host<Ipv4>&
   // Two records of one NAT64 subscriber, for two uplinks, may give a host the same name.
   if (is_alias(key.inside)) [[unlikely]] {
     const auto space = space_at(host.paired, key.protocol);
-    if (!space || (*space)[mapping.port.value()].word != PortEntry::mapped_to(inside_of(key)).word)
-      return kNoPort;
+    const PortEntry entry = space ? (*space)[mapping.port.value()] : PortEntry{};
+    if (entry.use() != PortEntry::Use::mapped || entry.inside() != inside_of(key)) return kNoPort;
   }
   if (is_forwarded(context_, host.paired, key.protocol, mapping.port.value())) [[unlikely]] {
     // A reload gave its port to a forward, and its flows are about to end.
@@ -183,7 +194,7 @@ uint16_t Mappings::take_own_port(const Key& key, Host<Ipv4>& box) {
   add_port(host, external);
   ++tunnels_;
   if (!logged) return DropReason::none;
-  ++context_.counters.mappings_created;
+  context_.counters.mappings_created += speaker_of(context_) == kNoNode;
   report(EventKind::mapping_start, key, {external});
   return DropReason::none;
 }
@@ -234,8 +245,9 @@ bool Mappings::create(const Name& name, Hash hash, const Key& key, Host<Ipv4>& h
 bool Mappings::restore(const Name& name, const Key& key, Host<Ipv4>& host, WireEndpoint external,
                        Direction direction, bool in_block) {
   if (host.ports != 0 && host.paired != external.address) return false;
+  const bool logged = speaker_of(context_) != kNoNode;
   if (is_tunnel(key.protocol))
-    return open_tunnel(key, host, external.address, false) == DropReason::none;
+    return open_tunnel(key, host, external.address, logged) == DropReason::none;
   Slot slot = find(name);
   if (slot == kNoSlot) {
     const uint32_t index = context_.public_map().pool_index_of(external.address);
@@ -244,12 +256,16 @@ bool Mappings::restore(const Name& name, const Key& key, Host<Ipv4>& host, WireE
     const PortEntry entry = PortEntry::mapped_to(inside_of(key));
     if (in_block || blocks_.holds(host, port)) {
       if (!blocks_.restore(host, key, external)) return false;
-    } else if (pool_->blocks(index) != nullptr ? !space.take_unlisted(port, entry)
-                                               : !space.take(port, entry)) {
+    } else if (pool_->blocks(index) != nullptr) {
+      if (!space.take_unlisted(port, entry)) return false;
+    } else if (context_.sharing != nullptr
+                   ? !PeerPorts(context_).take(index, {external.address, port, key.protocol}, entry)
+                   : !space.take(port, entry)) {
       return false;
     }
     slot = insert(name, hash(name), host, external);
     if (slot == kNoSlot) free_port(key, host, external, false);
+    if (slot != kNoSlot && logged && !in_block) report(EventKind::mapping_start, key, external);
   }
   if (slot == kNoSlot || table_.value(slot).port != external.port) return false;
   ++table_.value(slot).flows;
@@ -317,7 +333,12 @@ void Mappings::free_port(const Key& key, Host<Ipv4>& host, WireEndpoint external
   const uint32_t pool_index = context_.public_map().pool_index_of(external.address);
   if (pool_index == kNotPooled) return;  // a reload has taken the address away
   const PortSpace space = pool_->space(pool_index, key.protocol);
-  pool_->blocks(pool_index) != nullptr ? space.set(port, {}) : space.free(port);
+  if (pool_->blocks(pool_index) != nullptr) return space.set(port, {});
+  if (context_.sharing != nullptr &&
+      PeerPorts(context_).withhold_port(pool_index, {external.address, port, key.protocol})) {
+    return;
+  }
+  space.free(port);
 }
 
 void Mappings::report(EventKind kind, const Key& key, WireEndpoint external) const {
@@ -326,7 +347,8 @@ void Mappings::report(EventKind kind, const Key& key, WireEndpoint external) con
               .kind = kind,
               .protocol = key.protocol,
               .inside = real_endpoint(context_, key),
-              .external = external.unpacked()};
+              .external = external.unpacked(),
+              .peer = speaker_of(context_)};
   if (is_tunnel(key.protocol)) event.remote = {key.remote};
   context_.events->record(event);
 }
@@ -379,13 +401,7 @@ void Mappings::release_kernel_ports(const KernelPorts& before, const KernelPorts
 
 // Ports that were put aside go back. `take_from` finds those that are still needed again.
 void Mappings::release_reserved(Ipv4 address, Protocol protocol, PortRange ports) {
-  const auto space = space_at(address, protocol);
-  const PortRange range = pool_->layout().range;
-  const uint32_t last = std::min(ports.last, range.last);
-  for (uint32_t port = std::max(ports.first, range.first); space && port <= last; ++port) {
-    constexpr auto kReserved = PortEntry::Use::reserved;
-    if ((*space)[port].use() == kReserved) space->free(port, kReserved);
-  }
+  if (const auto space = space_at(address, protocol)) space->free_reserved(ports);
 }
 
 }  // namespace cuckoowall

@@ -43,7 +43,7 @@ class Mappings {
 
   static size_t bytes_for(const Policy& policy, size_t limit);
   size_t size() const { return table_.size(); }
-  size_t capacity() const { return pool_->size() * AddressShare::kProtocols * home_ports(); }
+  size_t capacity() const;  // the home ports that are this box's to give out
   uint32_t home_ports() const { return pool_->layout().home_ports(context_.worker); }
 
   const std::shared_ptr<const Pool>& pool() const { return pool_; }
@@ -96,7 +96,8 @@ class Mappings {
   // Makes the mapping, for one outbound flow, of a port that has just been taken.
   bool create(const Name& name, Hash hash, const Key& key, Host<Ipv4>& host, WireEndpoint external);
 
-  // Adds a saved flow to its mapping, which is made if need be. It reports no event.
+  // Adds a saved flow or a peer's to its mapping, which is made if need be. Only a peer's is
+  // logged.
   bool restore(const Name& name, const Key& key, Host<Ipv4>& host, WireEndpoint external,
                Direction direction, bool in_block);
 

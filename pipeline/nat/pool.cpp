@@ -73,6 +73,15 @@ bool PortSpace::take_reserved(uint16_t port, PortEntry entry) const {
   return true;
 }
 
+std::optional<PortEntry> PortSpace::seize(uint16_t port, PortEntry entry) const {
+  PortSupply& home = supply(layout_->steering.home_of_port(port));
+  const Lock lock(home, *layout_);
+  const PortEntry before = (*this)[port];
+  if (before.use() == Use::mapped) return {};
+  before.is_free() ? remove(home, port, entry) : set(port, entry);
+  return before;
+}
+
 uint16_t PortSpace::take_next(uint32_t home, unsigned parity, PortEntry entry,
                               std::mt19937_64& random) const {
   PortSupply& source = supply(home);
@@ -138,8 +147,28 @@ void PortSpace::remove(PortSupply& supply, uint16_t port, PortEntry entry) const
 void PortSpace::free(uint16_t port, Use use) const {
   PortSupply& home = supply(layout_->steering.home_of_port(port));
   const Lock lock(home, *layout_);
-  if ((*this)[port].use() != use) return;
-  PortSupply::OfParity& list = home.by_parity[port % 2];
+  if ((*this)[port].use() == use) append(home, port);
+}
+
+void PortSpace::free_reserved(PortRange ports) const {
+  const uint32_t last = std::min(ports.last, layout_->range.last);
+  for (uint32_t port = std::max(ports.first, layout_->range.first); port <= last; ++port) {
+    if ((*this)[port].use() == Use::reserved) free(port, Use::reserved);
+  }
+}
+
+bool PortSpace::release(uint16_t port, PortEntry ticket, NodeSet peers) const {
+  PortSupply& home = supply(layout_->steering.home_of_port(port));
+  const Lock lock(home, *layout_);
+  const PortEntry entry = (*this)[port];
+  if (!entry.has_ticket_of(ticket)) return false;
+  const NodeSet left = entry.peers() - peers;
+  left.empty() ? append(home, port) : set(port, entry.known_to(left));
+  return left.empty();
+}
+
+void PortSpace::append(PortSupply& supply, uint16_t port) const {
+  PortSupply::OfParity& list = supply.by_parity[port % 2];
   set(port, PortEntry::freed_between(list.newest, kNoPort));
   if (list.newest == kNoPort) {
     list.oldest = port;
@@ -147,7 +176,7 @@ void PortSpace::free(uint16_t port, Use use) const {
     set(list.newest, PortEntry::freed_between((*this)[list.newest].older(), port));
   }
   list.newest = port;
-  write_shared(home.taken, home.taken - 1);
+  write_shared(supply.taken, supply.taken - 1);
 }
 
 std::optional<uint8_t> PortSpace::worker_with_victims(uint32_t asker) const {

@@ -38,16 +38,20 @@ static_assert(port_kind(Protocol::icmp) == 0 && port_kind(Protocol::tcp) == 1 &&
 
 // What one port is used for. It is one word, which is read and written whole.
 //
-//   bits:     0               16              32              48
-//   mapped:   | the inside address            | inside port   | Use |
-//   freed:    | older port    | newer port    |               | Use |
+//   bits:      0               16              32            48      56        61
+//   mapped:    | the inside address            | inside port | peers | edition | Use |
+//   freed:     | older port    | newer port    |                               | Use |
+//   withheld:  | ticket                                      | peers |         | Use |
+//
+// The peers are those that know of the port, and the edition changes with all that they are told or
+// asked. Both are 0 without state sync. peer_ports.h explains them.
 struct PortEntry {
-  enum class Use : uint8_t { never, freed, mapped, reserved };
+  enum class Use : uint8_t { never, freed, mapped, reserved, withheld };
 
   uint64_t word;
 
   static PortEntry of(Use use, uint64_t rest = 0) {
-    return {static_cast<uint64_t>(use) << 48 | rest};
+    return {static_cast<uint64_t>(use) << 61 | rest};
   }
   static PortEntry mapped_to(WireEndpoint inside) {
     return of(Use::mapped, inside.address.bits.raw | uint64_t{inside.port.raw} << 32);
@@ -55,14 +59,25 @@ struct PortEntry {
   static PortEntry freed_between(uint16_t older, uint16_t newer) {
     return of(Use::freed, older | uint32_t{newer} << 16);
   }
+  static PortEntry withheld(uint64_t ticket, NodeSet peers) {
+    return of(Use::withheld, ticket << 16 >> 16).known_to(peers);
+  }
 
-  Use use() const { return static_cast<Use>(word >> 48); }
+  Use use() const { return static_cast<Use>(word >> 61); }
   bool is_free() const { return use() <= Use::freed; }
   WireEndpoint inside() const {
     return {{{static_cast<uint32_t>(word)}}, {static_cast<uint16_t>(word >> 32)}};
   }
   uint16_t older() const { return word; }
   uint16_t newer() const { return word >> 16; }
+
+  NodeSet peers() const { return {static_cast<uint8_t>(word >> 48)}; }
+  PortEntry known_to(NodeSet nodes) const {
+    return {(word & ~(uint64_t{0xff} << 48)) | uint64_t{nodes.bits} << 48};
+  }
+  bool is_last_edition() const { return (word >> 56 & 31) == 31; }
+  PortEntry next_edition() const { return {word + (is_last_edition() ? 0 : uint64_t{1} << 56)}; }
+  bool has_ticket_of(PortEntry other) const { return known_to({}).word == other.known_to({}).word; }
 };
 
 // For a value that one thread at a time writes, and that any other may read.
@@ -98,7 +113,8 @@ struct alignas(64) AddressShare {
   std::array<PortSupply, kProtocols> supplies;
   std::array<Victims, kProtocols> victims;  // only this worker uses them
   std::array<uint32_t, kProtocols> offers;  // see `publish_victims`
-  uint64_t load;  // the ports that this worker's hosts have here, or are expected to take
+  uint64_t load;      // the ports that this worker's hosts have here, or are expected to take
+  uint64_t withheld;  // those that it has withheld here, less those that it has released
 };
 
 // What is the same for every address, and lasts across reloads.
@@ -132,6 +148,9 @@ class PortSpace {
   // The same, also if it has been put aside as reserved.
   bool take_reserved(uint16_t port, PortEntry entry) const;
 
+  // The same, unless a mapping has it. Returns what it was.
+  std::optional<PortEntry> seize(uint16_t port, PortEntry entry) const;
+
   // The same on an address with blocks.
   bool take_unlisted(uint16_t port, PortEntry entry) const {
     if (layout_->steering.workers() == 1 && word_of(port) == 0) {
@@ -152,6 +171,11 @@ class PortSpace {
 
   // Gives a port back to its home, if it has this use.
   void free(uint16_t port, PortEntry::Use use = PortEntry::Use::mapped) const;
+  void free_reserved(PortRange ports) const;
+
+  // No longer withholds a port for these peers, if it still has this ticket. Returns whether that
+  // has freed it.
+  bool release(uint16_t port, PortEntry ticket, NodeSet peers) const;
 
   // The flows of one worker that hold ports here and may give way.
   Victims& victims(uint32_t worker) const { return shares_[worker].victims[protocol_]; }
@@ -175,6 +199,7 @@ class PortSpace {
   uint16_t next_unused(PortSupply::OfParity& walk, std::span<const uint16_t> order,
                        std::mt19937_64& random) const;
   void remove(PortSupply& supply, uint16_t port, PortEntry entry) const;
+  void append(PortSupply& supply, uint16_t port) const;
 
   const PortLayout* layout_;
   AddressShare* shares_;
@@ -190,9 +215,50 @@ struct alignas(64) Block {
   PortRange ports;
   std::array<uint16_t, AddressShare::kProtocols> used;
   std::array<uint16_t, AddressShare::kProtocols> last_freed;
-  bool is_range;   // and in use
-  bool is_logged;  // false between a restore's flows and its blocks
+  bool is_range;     // and in use
+  bool is_logged;    // false between a restore's flows and its blocks
+  NodeSet known_to;  // as in PortEntry
 };
+
+// So that a small error in someone's clock cannot name the wrong subscriber (RFC 6888 REQ-8).
+inline constexpr std::chrono::minutes kBlockRest{2};
+
+// Whether a block is held, and if not, when anyone may take it. It is one word, which any worker
+// may exchange. All zeros is a block that was never used.
+//
+//   bits:      0                       20      28                 60   63
+//   resting:   | its holder's digest   | until, in milliseconds        | 0 |
+//   withheld:  | its holder's digest   | peers | ticket           | 0  | 1 |
+struct BlockState {
+  static constexpr uint64_t kHeld = ~uint64_t{0};
+  static constexpr unsigned kDigestBits = 20;
+  static constexpr uint64_t kDigestMask = (1 << kDigestBits) - 1;
+
+  uint64_t word;
+
+  static BlockState resting(Time until, uint64_t digest) {
+    const uint64_t time = std::max<int64_t>(until.time_since_epoch().count(), 1);
+    return {time << kDigestBits | (digest & kDigestMask)};
+  }
+  static BlockState withheld(uint32_t ticket, NodeSet peers, uint64_t digest) {
+    return {uint64_t{1} << 63 | uint64_t{ticket} << 28 | uint64_t{peers.bits} << kDigestBits |
+            (digest & kDigestMask)};
+  }
+
+  bool is_held() const { return word == kHeld; }
+  bool is_withheld() const { return word >> 60 == 8; }
+  uint64_t digest() const { return word & kDigestMask; }
+  uint32_t ticket() const { return word >> 28; }
+  NodeSet peers() const { return {static_cast<uint8_t>(is_withheld() ? word >> kDigestBits : 0)}; }
+
+  // For one that is held or withheld, this is centuries away.
+  Time free_from() const { return Time(Time::duration(word >> kDigestBits)); }
+  bool was_left_by(uint64_t its_digest) const {
+    return !is_held() && word != 0 && digest() == (its_digest & kDigestMask);
+  }
+};
+
+static_assert(sizeof(Block) == 64);
 
 // The blocks and ranges of one pool address. Their ids count from 1, with the blocks first.
 class BlockTable {
@@ -211,7 +277,7 @@ class BlockTable {
   uint32_t nth_of(const Block& one) const { return &one - blocks_.get(); }
   uint32_t id_of(const Block& one) const { return nth_of(one) + 1; }
 
-  // Whether a block is held, or how long it rests. blocks.cpp has the bits.
+  // The word of its BlockState.
   uint64_t& state(uint32_t nth) const {
     return reinterpret_cast<uint64_t*>(ranges_ + shape.most_ranges())[nth];
   }
@@ -257,9 +323,10 @@ class Pool {
 
   Tunnels& tunnels() const { return *tunnels_; }
 
-  uint64_t& load(uint32_t index, uint32_t worker) const {
-    return memory_[index].get()[worker].load;
+  AddressShare& share(uint32_t index, uint32_t worker) const {
+    return memory_[index].get()[worker];
   }
+  uint64_t& load(uint32_t index, uint32_t worker) const { return share(index, worker).load; }
 
  private:
   Pool(const Policy& policy, const TableSetup& setup, std::shared_ptr<const PortLayout> layout,
@@ -288,14 +355,17 @@ inline bool is_forwarded(const Context& context, Ipv4 address, Protocol protocol
   return !context.config().forwards.empty() && map.is_forwarded(*map.find(address), protocol, port);
 }
 
-// Whether no host may have a port: it is a forward's or Linux's, or outside its pool's `ports`.
+// Whether no host may have a port: it is a forward's or Linux's, outside its pool's `ports`, or
+// for a peer to give out.
 inline bool is_reserved(const Context& context, uint32_t pool_index, Protocol protocol,
                         uint16_t port) {
   const Policy& policy = *context.policy;
   if (!policy.reserves_ports()) return false;
   const Ipv4 address = policy.config().nat->pool[pool_index];
-  const AddressPool* pool = policy.use_of(pool_index).pool;
-  return is_forwarded(context, address, protocol, port) ||
+  const AddressUse& use = policy.use_of(pool_index);
+  const AddressPool* pool = use.pool;
+  return (!use.is_our_port(port) && context.pool->blocks(pool_index) == nullptr) ||
+         is_forwarded(context, address, protocol, port) ||
          (pool != nullptr && !pool->ports.contains(port)) ||
          (context.routes->kernel_ports()->contains(protocol, port) && policy.is_own(address));
 }

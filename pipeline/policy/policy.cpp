@@ -96,7 +96,7 @@ Policy::Policy(std::shared_ptr<const Config> config, uint32_t workers, Traffic t
       has_host_limits_(limits_host_flows_ || has_blocks_ || limits_ports(*config_)),
       routed_(needs_routes(*config_)),
       lacks_routes_(router_ && !routed_ && !has_every_route(*config_)),
-      reserves_ports_(!config_->forwards.empty() || config_->has_kernel()),
+      reserves_ports_(!config_->forwards.empty() || config_->has_kernel() || config_->sync),
       has_internal_(config_->count_on(Side::inside) > 1),
       has_several_uplinks_(config_->count_on(Side::outside) > 1),
       first_uplink_(config_->first_on(Side::outside).id),
@@ -215,6 +215,15 @@ void Policy::plan_ports() {
       const uint32_t index = pool.first + nth;
       address_uses_[index] = {&pool, plan.blocks_on(nth), nat.drain.contains(nat.pool[index])};
     }
+  }
+  if (!config_->sync) return;
+  const Node self = config_->sync->node;
+  for (AddressUse& use : address_uses_) {
+    use.nodes =
+        NodeSet::of(self) |
+        (use.pool != nullptr ? use.pool->nodes : NodeSet::first(config_->sync->peers.size() + 1));
+    use.turns = use.nodes.size();
+    use.own_turn = use.nodes.rank_of(self);
   }
 }
 

@@ -22,6 +22,15 @@ struct AddressUse {
   const AddressPool* pool = nullptr;  // null if no host is given it
   uint32_t blocks = 0;
   bool drained = false;
+
+  // The boxes that share it give out its blocks in turn, and likewise its ports, two at a time so
+  // that each box has even and odd ones. Boxes of every release must agree on this.
+  NodeSet nodes;
+  uint8_t turns = 1;
+  uint8_t own_turn = 0;
+
+  bool is_ours(uint32_t nth) const { return turns == 1 || nth % turns == own_turn; }
+  bool is_our_port(uint16_t port) const { return is_ours(port / 2); }
 };
 
 // A Config compiled for the packet path. It is immutable, and all workers share it.
@@ -93,7 +102,7 @@ class Policy {
   bool has_helpers() const { return has_helpers_; }
   bool has_pinholes() const { return has_pinholes_; }  // either of those two
 
-  // Whether the NAT must leave some ports of its pool to forwards, to Linux, or unused.
+  // Whether the NAT must leave some ports of its pool to forwards, to Linux, to peers, or unused.
   bool reserves_ports() const { return reserves_ports_; }
   const std::vector<Ipv4>& own_pool_addresses() const { return own_pool_addresses_; }
 
@@ -222,6 +231,7 @@ class Policy {
 
 class Aliases;
 class Pool;
+struct Sharing;
 
 // What all the steps of one worker's pipeline share.
 struct Context {
@@ -236,6 +246,7 @@ struct Context {
   Lifetimes lifetimes;
   Counters counters;
   Aliases* aliases = nullptr;  // only with NAT64
+  Sharing* sharing = nullptr;  // only with state sync
 
   const Config& config() const { return policy->config(); }
   const PublicMap& public_map() const { return policy->public_map(); }

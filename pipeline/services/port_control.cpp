@@ -507,14 +507,14 @@ void PortControl::note_reload(const Policy& previous) {
 void PortControl::announce(InterfaceId interface, const Address& source) {
   constexpr Mac kAllHostsMac{0x01, 0x00, 0x5e, 0, 0, 1}, kAllNodesMac{0x33, 0x33, 0, 0, 0, 1};
   constexpr Ipv4 kAllHosts = Ipv4::of(0xe0000001);
-  constexpr Ipv6 kAllNodes = Ipv6::of(Uint128{0xff02} << 112 | 1);
+  constexpr Ipv6 kAllNodesGroup = Ipv6::of(Uint128{0xff02} << 112 | 1);
   const Config& config = context_.config();
   const bool v4 = source.family() == Family::ipv4;
   if (!config.nat || (!v4 && !config.nat64)) return;
   const auto send = [&](const PortControlMessage& message) {
     replier_.send_to_group(interface, v4 ? kAllHostsMac : kAllNodesMac, [&](FrameWriter& frame) {
-      write_port_control(frame, source, {v4 ? Address(kAllHosts) : kAllNodes, kAnnouncementPort},
-                         message);
+      write_port_control(frame, source,
+                         {v4 ? Address(kAllHosts) : kAllNodesGroup, kAnnouncementPort}, message);
     });
   };
   PortControlMessage restart;

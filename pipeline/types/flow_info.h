@@ -110,6 +110,9 @@ enum class Ending : uint8_t {
   killed = 2,       // drop it, whoever is in charge
 };
 
+// Whether a flow that is ended on purpose also ends where a peer is in charge of it.
+enum class Reach : uint8_t { this_box, all_boxes };
+
 enum class Restored : uint8_t {
   yes,
   denied,   // the rules, networks or public addresses no longer admit it

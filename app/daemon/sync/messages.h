@@ -52,7 +52,7 @@ struct FlowEnd {
   Ending why = Ending::over;
 };
 
-// In a full copy: the sender has this port, for a flow that it does not share.
+// In a full copy: the sender has this port, for a flow that it does not send.
 struct PortInUse {
   PublicPort port;
 };

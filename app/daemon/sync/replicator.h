@@ -1,5 +1,22 @@
 #pragma once
 
+// The protocol of state sync. pipeline/flows/sharing.h says which box tells of a flow and when, and
+// pipeline/nat/peer_ports.h how the boxes divide their ports.
+//
+//   workers --- reports ---> Replicator --- messages ---> the peer's Replicator --- orders ---> its
+//                                                                                          workers
+//
+// Each session carries, in both directions, a full copy and then every change. Nothing is ever sent
+// again by itself. Whatever goes missing, through a full ring, a slow peer or a broken connection,
+// is a *gap*, and another full copy repairs it:
+//
+//   CopyBegin   the receiver makes orphans of its copies of the sender's flows
+//   FlowUpdate  each one that is named is an orphan no longer
+//   CopyEnd     the remaining orphans have ended meanwhile, and are dropped
+//
+// When a session ends, the peer's flows become orphans too, and their timers run. If that peer
+// comes back as a new process, or another box needs them, this box adopts them and sends them on.
+
 #include <memory>
 
 #include "app/daemon/control/sync_status.h"
