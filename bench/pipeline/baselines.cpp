@@ -35,8 +35,10 @@ double insert_all(RteHashTable& table, const Workload& workload) {
     const size_t count = std::min(keys.size(), workload.flows - first);
     for (size_t i = 0; i < count; ++i) keys[i] = key_of_flow(workload, first + i);
     seconds += seconds_of([&] {
-      for (size_t i = 0; i < count; ++i) {
-        if (!table.insert(keys[i], first + i)) throw std::runtime_error("rte_hash refused a key");
+      for (size_t i = 0; i < count; i += kBurstSize) {
+        const size_t burst = std::min(kBurstSize, count - i);
+        if (table.insert_batch(&keys[i], burst) != burst)
+          throw std::runtime_error("rte_hash refused a key");
       }
     });
   }

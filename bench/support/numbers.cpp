@@ -6,6 +6,7 @@
 #include <cctype>
 #include <charconv>
 #include <cstdint>
+#include <ctime>
 #include <stdexcept>
 
 namespace cuckoowall::bench {
@@ -47,6 +48,12 @@ std::string format_size(size_t size) {
     suffix = larger;
   }
   return std::to_string(size) + suffix;
+}
+
+double thread_seconds() {
+  timespec time{};
+  clock_gettime(CLOCK_THREAD_CPUTIME_ID, &time);
+  return time.tv_sec + time.tv_nsec / 1e9;
 }
 
 }  // namespace cuckoowall::bench

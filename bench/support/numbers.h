@@ -18,6 +18,9 @@ size_t parse_size(std::string_view text);
 /// The shortest text that parse_size reads as `size`.
 std::string format_size(size_t size);
 
+/// This thread's CPU time. Unlike the wall clock, it stops while another program has the core.
+double thread_seconds();
+
 /// The seconds that `work()` takes.
 double seconds_of(auto&& work) {
   const auto start = std::chrono::steady_clock::now();

@@ -10,6 +10,7 @@
 #include <rte_malloc.h>
 
 #include <bit>
+#include <span>
 #include <stdexcept>
 #include <string>
 #include <vector>
@@ -18,6 +19,9 @@
 
 namespace cuckoowall::bench {
 namespace {
+
+// The buckets of a table this small stay in cache, and prefetching them only slows its inserts.
+constexpr size_t kSlotsInCache = 128 << 10;
 
 [[noreturn]] void throw_dpdk_error(const char* what) {
   throw std::runtime_error(fmt::format("cannot {}: {}", what, rte_strerror(rte_errno)));
@@ -76,7 +80,9 @@ class RteHashTable::Heap {
 
 void RteHashTable::Free::operator()(rte_hash* table) const { rte_hash_free(table); }
 
-RteHashTable::RteHashTable(size_t capacity) : heap_(std::make_unique<Heap>(bytes_for(capacity))) {
+RteHashTable::RteHashTable(size_t capacity)
+    : prefetches_inserts_(capacity > kSlotsInCache),
+      heap_(std::make_unique<Heap>(bytes_for(capacity))) {
   rte_hash_parameters parameters{};
   parameters.name = heap_->name();
   parameters.entries = capacity;
@@ -93,9 +99,17 @@ size_t RteHashTable::bytes_for(size_t capacity) {
   return std::bit_ceil(capacity) * 8 + (capacity + 1) * 32 + std::bit_ceil(capacity + 1) * 4;
 }
 
-bool RteHashTable::insert(const Key& key, uint64_t value) {
-  const auto data = std::bit_cast<Value>(value);
-  return rte_hash_add_key_with_hash_data(table_.get(), &key, crc_of(key), data) == 0;
+// rte_hash has no bulk insert and no call that only prefetches. But its bulk lookup reads both of
+// each key's buckets, many at once, and so leaves them in cache for the inserts.
+size_t RteHashTable::insert_batch(const Key* keys, size_t count) {
+  std::array<Value, kMaxBatch> unused;
+  if (prefetches_inserts_) find_batch(keys, count, unused.data());
+  size_t stored = 0;
+  for (const Key& key : std::span(keys, count)) {
+    const auto value = std::bit_cast<Value>(key[0]);
+    stored += rte_hash_add_key_with_hash_data(table_.get(), &key, crc_of(key), value) == 0;
+  }
+  return stored;
 }
 
 bool RteHashTable::erase(const Key& key) {

@@ -30,8 +30,8 @@ class RteHashTable {
 
   static size_t bytes_for(size_t capacity);
 
-  /// False if there was no room.
-  bool insert(const Key& key, uint64_t value);
+  /// Gives each key its first word as its value, and returns how many found room.
+  size_t insert_batch(const Key* keys, size_t count);
   bool erase(const Key& key);
 
   /// Returns the hits as a mask, and sets their values.
@@ -45,6 +45,7 @@ class RteHashTable {
     void operator()(rte_hash* table) const;
   };
 
+  bool prefetches_inserts_;
   std::unique_ptr<Heap> heap_;
   std::unique_ptr<rte_hash, Free> table_;
 };

@@ -5,7 +5,6 @@
 #include <fmt/format.h>
 
 #include <algorithm>
-#include <ctime>
 #include <stdexcept>
 
 #include "bench/support/cores.h"
@@ -21,13 +20,6 @@ constexpr size_t kRunLength = size_t{1} << 18;
 // A table up to this size may stay largely in cache, and takes longer to warm up than one that
 // cannot.
 constexpr size_t kCacheableBytes = size_t{128} << 20;
-
-// Unlike the wall clock, this stops while another program has the core.
-double thread_seconds() {
-  timespec time{};
-  clock_gettime(CLOCK_THREAD_CPUTIME_ID, &time);
-  return time.tv_sec + time.tv_nsec / 1e9;
-}
 
 // The seconds that the slowest core takes over `timed`.
 double slowest(size_t cores, auto&& untimed, auto&& timed) {

@@ -143,6 +143,25 @@ void show_results(const SpeedPlan& plan, double load, const std::vector<Result>&
       lines);
 }
 
+// For the lookups that all hit, and those that all miss, if the plan has them.
+void report_shares(const SpeedPlan& plan, const ResultsByLoad& results, const Limit& limit,
+                   Report& report) {
+  std::vector<Row> rows;
+  for (const auto& [load, at_load] : results) {
+    for (const Result& result : at_load) {
+      Row& row = rows.emplace_back(Row{{"table", result.table},
+                                       {"capacity", plan.capacity},
+                                       {"cores", plan.cores},
+                                       {"load", load}});
+      for (size_t i = 0; i < plan.miss_rates.size(); ++i) {
+        if (plan.miss_rates[i] == 0) row["hits"] = rounded(result.lookup_rates[i] / limit.hits);
+        if (plan.miss_rates[i] == 1) row["misses"] = rounded(result.lookup_rates[i] / limit.misses);
+      }
+    }
+  }
+  report.record_and_show("shares", "Each table's share of that limit", rows);
+}
+
 }  // namespace
 
 void study_speed(const SpeedPlan& plan, Report& report) {
@@ -160,6 +179,7 @@ void study_speed(const SpeedPlan& plan, Report& report) {
                            {"cores", plan.cores},
                            {"hits", rounded(limit.hits)},
                            {"misses", rounded(limit.misses)}}});
+  report_shares(plan, results, limit, report);
 }
 
 }  // namespace cuckoowall::bench

@@ -3,8 +3,8 @@
 #include <cstddef>
 #include <vector>
 
+#include "bench/support/report.h"
 #include "bench/table/contender.h"
-#include "bench/table/report.h"
 
 namespace cuckoowall::bench {
 

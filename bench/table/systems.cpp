@@ -21,12 +21,10 @@ class RteHashContender final : public Contender {
 
   static size_t bytes_for(size_t capacity) { return RteHashTable::bytes_for(capacity); }
 
-  // rte_hash has no bulk insert, and no way to prefetch for one.
   size_t insert(std::span<const Key> keys) override {
     size_t stored = 0;
-    for_each_batch(keys, [&](const Key* batch, size_t count) {
-      for (size_t i = 0; i < count; ++i) stored += table_.insert(batch[i], batch[i][0]);
-    });
+    for_each_batch(
+        keys, [&](const Key* batch, size_t count) { stored += table_.insert_batch(batch, count); });
     return stored;
   }
 

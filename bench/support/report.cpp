@@ -1,4 +1,4 @@
-#include "bench/table/report.h"
+#include "bench/support/report.h"
 
 #include <fmt/format.h>
 
