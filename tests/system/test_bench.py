@@ -74,6 +74,63 @@ def test_blocks_and_fixed_ranges_shrink_the_subscribers_log(binary):
         assert single[size] > 100 * blocks[size] > 100 * fixed[size]
 
 
+@pytest.fixture
+def wire(binary):
+    """Runs `scripts/bench wire` once, at its smallest."""
+    program = binary.with_name("bench_wire")
+    if not program.exists():
+        pytest.skip("the benchmarks are not built")
+    if len(os.sched_getaffinity(0)) < 2:
+        pytest.skip("there are too few CPUs")
+    return lambda *options: subprocess.run(
+        [program, "--flows", "4K", "--rounds", "1", "--json", *options],
+        capture_output=True, text=True, timeout=600)
+
+
+def box_with_edit(binary, folder, edit):
+    """A program that runs the box after sed has changed its rule file."""
+    script = folder / "edited"
+    script.write_text(f"#!/bin/sh\nsed -i '{edit}' \"$2\" && exec '{binary}' \"$@\"\n")
+    script.chmod(0o755)
+    return script
+
+
+def test_every_packet_comes_back_right_over_memif(wire):
+    cases = ["established", "new-udp", "connections", "isp-mix"]
+    result = wire("--cases", ",".join(cases))
+    assert result.returncode == 0, result.stderr
+    rows = json.loads(result.stdout)["rows"]
+    assert [(row["case"], row["program"], row["lossy_rounds"]) for row in rows] == [
+        (case, program, 0) for case in cases for program in ("testpmd", "cuckoowall")]
+
+
+def test_a_box_that_loses_packets_over_memif_gets_no_rate(wire, binary, tmp_path):
+    rule = r"$a [rule some]\ndirection = outbound\nsource = 198.18.64.0/24\naction = drop"
+    result = wire("--cases", "connections", "--also", box_with_edit(binary, tmp_path, rule))
+    assert "outbound segment with flags 0x02 and 0 bytes of 198.18.64." in result.stderr
+    row = json.loads(result.stdout)["rows"][2]
+    assert row["lossy_rounds"] == 1 and "mpps" not in row
+
+
+def test_a_wrong_translation_over_memif_fails_the_run(wire, binary, tmp_path):
+    other_port = box_with_edit(binary, tmp_path, "/^internal/s/:443/:444/")
+    result = wire("--cases", "isp-mix-flood", "--also", other_port)
+    assert result.returncode == 1 and result.stdout == ""
+    assert f"{other_port} in isp-mix-flood: the frame" in result.stderr
+
+
+def test_each_case_of_the_scale_benchmark_runs_at_two_sizes(binary):
+    program = binary.with_name("bench_scale")
+    if not program.exists():
+        pytest.skip("the benchmarks are not built")
+    output = subprocess.run([program, "--shrink", "100", "--json"], stdout=subprocess.PIPE,
+                            check=True, timeout=300).stdout
+    rows = json.loads(output)["rows"]
+    assert [row["case"] for row in rows[::2]] == [
+        "flows", "rules", "routes", "subscribers-blocks", "subscribers-deterministic"]
+    assert [row["size"] for row in rows[::2]] == [row["size"] // 10 for row in rows[1::2]]
+
+
 def test_instructions_are_counted_for_each_case():
     command = [ROOT / "scripts/bench", "pipeline", "--instructions", "--json"]
     output = subprocess.run(command, stdout=subprocess.PIPE, check=True, timeout=900).stdout

@@ -1,0 +1,3 @@
+add_executable(bench_scale main.cpp)
+target_link_libraries(bench_scale PRIVATE bench_report bench_support bench_traffic command_line)
+set_target_properties(bench_scale PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR})
