@@ -410,6 +410,12 @@ void Taps::set_carrier(InterfaceId interface, bool has_link) {
   const auto found = taps_.find(interface);
   if (found == taps_.end() || found->second.has_carrier == has_link) return;
   found->second.has_carrier = has_link;
+  if (!has_link) {
+    // Linux may take a second to tell its daemons of a lost carrier, but tells them of this at
+    // once. The carrier's return undoes it.
+    constexpr uint8_t kDormant = 5;  // IF_OPER_DORMANT, whose header clashes with <net/if.h>
+    requests_.change(link_request(found->second.index).put(IFLA_OPERSTATE, kDormant));
+  }
   apply_carrier(found->second);
 }
 
