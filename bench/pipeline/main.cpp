@@ -22,6 +22,7 @@ constexpr std::array kRatios{
     Ratio{"An established packet, in rte_hash lookups", "established", "rte_hash-lookup"},
     Ratio{"A new flow, in rte_hash inserts", "new-flow", "rte_hash-insert"},
     Ratio{"A new flow at 10,000 rules, over one at 10", "new-flow-10000-rules", "new-flow"},
+    Ratio{"A new flow with port blocks, over one without", "new-flow-port-blocks", "new-flow"},
     Ratio{"An unsolicited packet, over an established one", "unsolicited", "established"},
     Ratio{"A packet with a million routes, over one without", "established-routed", "established"},
     Ratio{"A NAT64 packet, over a NAT44 one", "established-nat64", "established"},

@@ -169,7 +169,7 @@ WireTiming WireGenerator::run(uint64_t packets, Clock::duration interval) {
   const auto start = Clock::now();
   auto now = start;
   auto last_work = start;
-  Clock::duration busy{};
+  batches_ = starved_batches_ = 0;
   for (uint64_t sent = 0; sent < packets || awaited_ != 0;) {
     size_t work = 0;
     for (const Direction direction : kDirections)
@@ -179,14 +179,13 @@ WireTiming WireGenerator::run(uint64_t packets, Clock::duration interval) {
     sent += count;
     const auto before = std::exchange(now, Clock::now());
     if (work + count != 0) {
-      busy += now - before;
       last_work = now;
     } else if (before - last_work > kPatience) {
       throw PacketLoss(fmt::format("{} packets did not come back", awaited_));
     }
   }
   timing.seconds = std::chrono::duration<double>(now - start).count();
-  timing.busy_share = std::chrono::duration<double>(busy).count() / timing.seconds;
+  timing.starved_share = static_cast<double>(starved_batches_) / std::max<uint64_t>(batches_, 1);
   return timing;
 }
 
@@ -219,6 +218,11 @@ size_t WireGenerator::send(size_t most, Clock::time_point due, Clock::duration i
     write_packet<Stage::entering>(packet, lane.sent++, frames[i]);
   }
   for (size_t i = 0; i < count; ++i) store(buffers[i], frames[i]);
+  constexpr uint64_t kBatchesPerLook = 16;
+  if (count != 0 && ++batches_ % kBatchesPerLook == 0 &&
+      std::ranges::all_of(links_.values, &Memif::is_drained)) {
+    starved_batches_ += kBatchesPerLook;
+  }
   for (Memif& link : links_.values) link.flush();
   return count;
 }

@@ -23,7 +23,7 @@ struct PacketLoss : std::runtime_error {
 
 struct WireTiming {
   double seconds = 0;
-  double busy_share = 0;  // of the generator's time. Near 1, it is the limit and not the program
+  double starved_share = 0;  // of the batches, those that found the program with nothing waiting
   std::vector<double> latencies;  // microseconds, for each packet of a paced run
 };
 
@@ -76,6 +76,8 @@ class WireGenerator {
   std::array<ConstBytes, kBatch> incoming_;
   PerSide<bool> has_answered_arp_;
   uint64_t awaited_ = 0;
+  uint64_t batches_ = 0;
+  uint64_t starved_batches_ = 0;  // an estimate
 };
 
 }  // namespace cuckoowall::bench

@@ -26,7 +26,7 @@ constexpr std::chrono::microseconds kPace{2};
 struct Samples {
   std::vector<double> packet_rates;  // millions a second
   std::vector<double> flow_rates;
-  std::vector<double> busy_shares;
+  std::vector<double> starved_shares;
   std::vector<double> median_latencies;  // microseconds
   std::vector<double> tail_latencies;
   size_t lossy_rounds = 0;
@@ -48,7 +48,7 @@ void take_sample(const Program& program, const Recipe& recipe, uint64_t paced_pa
 
   samples.packet_rates.push_back(recipe.packets / flat_out.seconds / 1e6);
   samples.flow_rates.push_back(flows / flat_out.seconds / 1e6);
-  samples.busy_shares.push_back(flat_out.busy_share);
+  samples.starved_shares.push_back(flat_out.starved_share);
   samples.median_latencies.push_back(latencies.at(latencies.size() / 2));
   samples.tail_latencies.push_back(latencies.at(latencies.size() * 999 / 1000));
 }
@@ -66,7 +66,7 @@ Row row_of(const Recipe& recipe, const Program& program, const Samples& samples,
                 {"share", rounded(rate / median(testpmd.packet_rates))},
                 {"us_p50", rounded(median(samples.median_latencies))},
                 {"us_p999", rounded(median(samples.tail_latencies))},
-                {"generator_busy", rounded(median(samples.busy_shares))}});
+                {"starved", rounded(median(samples.starved_shares))}});
   }
   row["lossy_rounds"] = samples.lossy_rounds;
   return row;
@@ -96,7 +96,8 @@ class WireBenchmark : public Command {
         "  mpps, new_flows  Millions of packets, and of new flows, a second, without loss\n"
         "  share            That rate over testpmd's\n"
         "  us_p50, us_p999  Latency in microseconds at 500,000 packets a second\n"
-        "  generator_busy   The generator's working time. Near 1, it may be the limit");
+        "  starved          The share of the generator's batches that found the program with\n"
+        "                   nothing waiting. Near 0, the program is the limit");
   }
 
   void run(Verbosity /*verbosity*/) override {

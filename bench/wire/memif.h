@@ -42,6 +42,11 @@ class Memif {
       shared_->to_server.head.store(appended_, std::memory_order_release);
   }
 
+  // Whether the server has taken every frame that it was shown. Asking slows both ends a little.
+  bool is_drained() const {
+    return shared_->to_server.tail.load(std::memory_order_relaxed) == flushed_;
+  }
+
   // Fills the start of `frames`, and returns how many there are. They last until `release`.
   size_t receive(std::span<ConstBytes> frames);
   void release(size_t count);

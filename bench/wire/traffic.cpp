@@ -64,13 +64,15 @@ std::vector<Recipe> recipes_for(uint64_t flows) {
   constexpr uint32_t kFew = 1024;
   const auto many = static_cast<uint32_t>(flows);
   const uint64_t room = flows + flows / 4;
-  const uint64_t packets = flows * kConnection.size();
-  return {{"established-1K", kFew + kFew / 4, packets, kFew, kFew, 100},
-          {"established", room, packets, many, many, 100},
-          {.name = "new-udp", .max_flows = room, .packets = flows, .dialogues = kLoneDatagrams},
-          {.name = "connections", .max_flows = room, .packets = packets, .dialogues = kConnections},
-          {"isp-mix", room, packets, many / 2, many / 16, 60, 2, 0, kIspFlows},
-          {"isp-mix-flood", room, packets, many / 2, many / 16, 30, 1, 50, kIspFlows}};
+  const uint64_t packets = 3 * flows;
+  const uint64_t segments = flows * kConnection.size();
+  return {
+      {"established-1K", kFew + kFew / 4, packets, kFew, kFew, 100},
+      {"established", room, packets, many, many, 100},
+      {.name = "new-udp", .max_flows = room, .packets = flows, .dialogues = kLoneDatagrams},
+      {.name = "connections", .max_flows = room, .packets = segments, .dialogues = kConnections},
+      {"isp-mix", room, packets, many / 2, many / 16, 60, 2, 0, kIspFlows},
+      {"isp-mix-flood", room, packets, many / 2, many / 16, 30, 1, 50, kIspFlows}};
 }
 
 // It has only keys that release 0.1.0 knows too.
@@ -98,7 +100,7 @@ WireTraffic::WireTraffic(const Recipe& recipe)
       long_flows_to_open_(recipe.long_flows),
       memory_(recipe.long_flows * sizeof(WireFlow), -1, cuckoopp::Paging::eager),
       long_flows_(static_cast<WireFlow*>(memory_.data()), recipe.long_flows),
-      short_flows_(std::min(kShortFlowsAtOnce, recipe.max_flows / 16)) {
+      short_flows_(std::min(kShortFlowsAtOnce, recipe.max_flows / 64)) {
   make_all_ready();
 }
 
