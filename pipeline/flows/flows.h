@@ -54,6 +54,7 @@ struct Replica {
   bool heard_remote : 1;
   bool was_relearnt : 1;  // so the ends of its TCP streams are only bounds
   bool is_orphan : 1;     // its peer is down, or has yet to name it in a full copy
+  bool has_rival : 1;     // a third box also claims it, with an earlier term
   bool is_restored : 1;   // it is from the state file, and no box has spoken for it since
 
   bool is_shared() const { return stage >= Stage::opening; }

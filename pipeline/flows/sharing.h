@@ -178,6 +178,7 @@ template <class Ip>
 [[gnu::noinline]] void Flows<Ip>::stop_sharing(const Key& key, const Flow& flow, Ending why) {
   Replica& its = replica(flow);
   if (its.is_shared() && (its.peer == kNoNode || why == Ending::killed)) report_end(key, flow, why);
+  if (its.has_rival) context_.sharing->report([] { return sync_report::CopiesNeeded{}; });
   set_peer(its, kNoNode);
   its = {};
 }
@@ -187,6 +188,7 @@ template <class Ip>
 template <class Ip>
 void Flows<Ip>::set_peer(Replica& replica, Node peer) {
   peer_flows_ += int{peer != kNoNode} - int{replica.peer != kNoNode};
+  replica.has_rival &= replica.peer == peer;
   replica.peer = peer;
   replica.is_orphan = replica.is_restored = false;
 }
@@ -225,14 +227,21 @@ void Flows<Ip>::adopt(Slot slot) {
 // Whether what a peer says of a flow takes the place of what this box has.
 template <class Ip>
 bool Flows<Ip>::gives_way(Slot slot, const FlowInfo& info, uint32_t term) {
-  const Replica& its = replica(table_.value(slot));
-  if (its.peer == info.peer || its.is_orphan || its.term == 0) return true;
+  Replica& its = replica(table_.value(slot));
+  if (its.peer == info.peer || its.is_orphan || its.is_restored || its.term == 0) return true;
   const Node holder = its.peer != kNoNode ? Node(its.peer) : context_.sharing->self;
   if (term != its.term ? Sequence{its.term} <= Sequence{term} : info.peer < holder) return true;
-  if (its.peer != kNoNode) return false;
-  // The loser may still have seen the later packets.
+  if (its.peer != kNoNode) {
+    its.has_rival = true;
+    return false;
+  }
+  // The loser may still have seen the later packets, and may not have heard of this box's term.
   make_stale(slot);
-  if (!its.is_shared()) report_end(table_.key(slot), table_.value(slot), Ending::killed);
+  if (its.is_shared()) {
+    report_update(slot, NodeSet::of(info.peer), true);
+  } else {
+    report_end(table_.key(slot), table_.value(slot), Ending::killed);
+  }
   return false;
 }
 
@@ -308,7 +317,8 @@ template <class Ip>
 void Flows<Ip>::forget(const Tuple& tuple, Node peer, Ending why) {
   const Slot slot = table_.find(key_of<Ip>(tuple));
   if (slot == kNoSlot || !recheck(slot)) return;
-  const Replica& its = replica(table_.value(slot));
+  Replica& its = replica(table_.value(slot));
+  if (its.peer != peer) its.has_rival = false;
   if (why == Ending::killed ? its.stage == Replica::Stage::none : its.peer != peer) return;
   if (why != Ending::handed_over) return end(slot);
   restart_timer(slot);

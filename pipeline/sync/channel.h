@@ -82,6 +82,9 @@ struct PortContested {
   Node peer;
 };
 
+// A copy has ended here, but a peer whose claim to it had lost may still have the flow.
+struct CopiesNeeded {};
+
 // Everything after the first of these belongs to that copy, or is newer.
 struct CopyProgress {
   uint32_t serial;
@@ -158,7 +161,8 @@ struct SyncChannel {
   using Reports =
       RecordRing<sync_report::Update<FlowImage<Ipv4>>, sync_report::End, sync_report::PortQuestion,
                  sync_report::Update<FlowImage<Ipv6>>, sync_report::Update<FlowInfo>,
-                 sync_report::PortInUse, sync_report::PortContested, sync_report::CopyProgress>;
+                 sync_report::PortInUse, sync_report::PortContested, sync_report::CopiesNeeded,
+                 sync_report::CopyProgress>;
   using Orders = RecordRing<sync_order::Learn, sync_order::Forget, sync_order::Release,
                             sync_order::Withhold, sync_order::RestBlock, sync_order::Redivide,
                             sync_order::SetPeers, sync_order::StartCopy, sync_order::Pass>;

@@ -8,8 +8,10 @@ void ContestedPorts::for_each_place(const Policy& policy, const Tuple& tuple,
     return visit(Place{external, tuple.protocol, tuple.remote.address}, tuple.inside);
   visit(Place{external, tuple.protocol, {}}, tuple.inside);
   const uint32_t index = policy.public_map().pool_index_of(external.address.v4());
-  if (index == PublicMap::kNotPooled || policy.use_of(index).blocks == 0) return;
-  const PortShape shape = PortShape::of(*policy.use_of(index).pool);
+  const AddressPool* pool = index != PublicMap::kNotPooled ? policy.use_of(index).pool : nullptr;
+  if (pool == nullptr || pool->port_block == 0) return;
+  visit(Place{tuple.inside, tuple.protocol, external.address}, external);
+  const PortShape shape = PortShape::of(*pool);
   if (const uint32_t nth = shape.block_at(external.port); nth < policy.use_of(index).blocks) {
     visit(Place{{external.address, shape.block(nth).first}, {}, {}},
           Endpoint{policy.subscriber_of(tuple.inside.address).address});
@@ -20,8 +22,8 @@ void ContestedPorts::for_each_place(const Policy& policy, const Tuple& tuple,
 void ContestedPorts::add(const sync_report::PortContested& claim, const Policy& policy) {
   constexpr size_t kMostClaims = 1 << 17;
   claimants_ = claimants_ | NodeSet::of(claim.peer);
-  for_each_place(policy, claim.tuple, claim.external, [&](const Place& place, Endpoint inside) {
-    if (claims_.size() < kMostClaims) claims_[place] = {inside, claim.peer};
+  for_each_place(policy, claim.tuple, claim.external, [&](const Place& place, Endpoint user) {
+    if (claims_.size() < kMostClaims) claims_[place] = {user, claim.peer};
   });
 }
 
@@ -52,9 +54,9 @@ NodeSet ContestedPorts::poll(Time now, NodeSet connected) {
                                connected](const FlowInfo& flow) {
     bool lost = false;
     if (!flow.mapped) return lost;
-    for_each_place(*policy, flow.tuple, flow.external, [&](const Place& place, Endpoint inside) {
+    for_each_place(*policy, flow.tuple, flow.external, [&](const Place& place, Endpoint user) {
       const auto claim = claims->find(place);
-      if (claim == claims->end() || claim->second.inside == inside) return;
+      if (claim == claims->end() || claim->second.user == user) return;
       lost |= flow.peer == kNoNode
                   ? self > claim->second.peer
                   : flow.peer >= claim->second.peer || !connected.contains(flow.peer);

@@ -23,10 +23,11 @@ class ContestedPorts {
   NodeSet poll(Time now, NodeSet connected);
 
  private:
-  // A port, a tunnel by its remote address, or a block by its first port and protocol 0.
+  // A port, a tunnel by its remote address, or a block by its first port and protocol 0. With
+  // blocks it may also be an inside endpoint, which cannot keep two ports there.
   using Place = std::tuple<Endpoint, Protocol, Address>;
   struct Claim {
-    Endpoint inside;  // for a block, the subscriber
+    Endpoint user;  // an inside endpoint, a block's subscriber, or an inside endpoint's port
     Node peer;
   };
   using Claims = std::map<Place, Claim>;

@@ -67,7 +67,6 @@ struct PeerSession {
   std::string complaint;
   Time last_heard;
   bool was_welcomed = false;
-  bool saw_me_leave = false;
   std::optional<std::vector<Fingerprint>> fingerprints;
 
   // A worker's reports count from its first copy on. Earlier ones were made for an older session.

@@ -105,6 +105,7 @@ class Replicator::Impl {
   void pass_on(uint32_t worker, const sync_report::PortQuestion& report);
   void pass_on(uint32_t worker, const sync_report::PortContested& report);
   void pass_on(uint32_t worker, const sync_report::CopyProgress& report);
+  void pass_on(uint32_t /*worker*/, sync_report::CopiesNeeded /*report*/) { needs_copies_ = true; }
   bool accepts_change(const Link& link, uint32_t worker, bool is_copy);
   void note_gap(const Link& link) const;
 
@@ -115,7 +116,7 @@ class Replicator::Impl {
   std::vector<PortTicket> due_questions(const Link& link) const;
 
   // What a peer sends. Each returns false for a message that is out of turn.
-  bool take(const Link& link, const format::Welcome& message) const;
+  bool take(const Link& link, const format::Welcome& message);
   bool take(const Link& link, const format::Settings& message) const;
   bool take(const Link& link, const format::Heartbeat& message);
   bool take(const Link& link, const format::Applied& message) const;
@@ -144,8 +145,11 @@ class Replicator::Impl {
   Time now_;
   std::array<KnownPeer, kMostNodes> peers_;
   NodeSet connected_;
-  NodeSet copied_from_;  // since the start
-  NodeSet carried_on_;   // those of them that saw this box stop, and so know all its saved flows
+  NodeSet copy_read_from_;  // since the start
+  NodeSet copied_from_;     // those of them whose copies the workers have taken in
+  // Peers that saw this box stop know better than its state file. This is set if one did not.
+  bool sends_restored_ = false;
+  bool needs_copies_ = false;
   bool is_ready_ = false;
   uint32_t copies_ = 0;
   uint64_t lost_reports_ = 0;
@@ -232,14 +236,15 @@ bool Replicator::Impl::poll() {
 
   NodeSet paused;
   bool is_receiving_copy = false;
-  const NodeSet disputing = contested_.poll(now_, connected_);
+  const NodeSet to_copy_from = contested_.poll(now_, connected_) |
+                               (std::exchange(needs_copies_, false) ? kAllNodes : NodeSet{});
   for_each_link(kAllNodes, [&](Link link) {
     PeerSession& session = link.session;
     for (const PortTicket& ticket : questions[link.node - 1]) {
       session.outbox.add(format::PortQuestion{ticket.port});
       session.questions.push_back({ticket, policy().steering().home_of_port(ticket.port.port)});
     }
-    if (disputing.contains(link.node)) session.outbox.add(format::CopyWanted{});
+    if (to_copy_from.contains(link.node)) session.outbox.add(format::CopyWanted{});
     send_replies(link);
     if (!session.copy) start_copy(link);
     if (session.copy) go_on_copying(link);
@@ -415,7 +420,7 @@ void Replicator::Impl::start_copy(const Link& link) {
   session.retries.clear();
   session.outbox.add(format::CopyBegin{});
   channels_.give_all(sync_order::Pass{Step::adopt, kAllNodes - connected_, false});
-  channels_.give_all(sync_order::StartCopy{copies_, link.node, !session.saw_me_leave});
+  channels_.give_all(sync_order::StartCopy{copies_, link.node, sends_restored_});
 }
 
 // The audit asks again about every withheld port, since the first question may have been lost.
@@ -486,9 +491,14 @@ size_t Replicator::Impl::receive(Node node, ConstBytes bytes) {
   return bytes.size() - rest.size();
 }
 
-bool Replicator::Impl::take(const Link& link, const format::Welcome& message) const {
+// The copy starts at once, so that the workers' answers to the peer's flows belong to this session.
+bool Replicator::Impl::take(const Link& link, const format::Welcome& message) {
+  if (!message.saw_you_leave && !copy_read_from_.contains(link.node) &&
+      !std::exchange(sends_restored_, true)) {
+    for_each_link(kAllNodes, [](Link other) { other.session.needs_copy = true; });
+  }
   link.session.was_welcomed = true;
-  link.session.saw_me_leave = message.saw_you_leave && !copied_from_.contains(link.node);
+  start_copy(link);
   return true;
 }
 
@@ -522,9 +532,10 @@ bool Replicator::Impl::take(const Link& link, format::CopyBegin /*message*/) {
 // A saved flow that no peer has named has ended since, if all of them were there to see it.
 bool Replicator::Impl::take(const Link& link, format::CopyEnd /*message*/) {
   if (!std::exchange(link.session.is_receiving_copy, false)) return false;
-  if (link.session.saw_me_leave) carried_on_ = carried_on_ | NodeSet::of(link.node);
-  channels_.give_all(sync_order::Pass{Step::sweep, NodeSet::of(link.node),
-                                      carried_on_.size() >= settings().peers.size()});
+  copy_read_from_ = copy_read_from_ | NodeSet::of(link.node);
+  const bool is_last = copy_read_from_.size() >= settings().peers.size();
+  channels_.give_all(
+      sync_order::Pass{Step::sweep, NodeSet::of(link.node), is_last && !sends_restored_});
   open_replies(link).completes_copy = true;
   return true;
 }
