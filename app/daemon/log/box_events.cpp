@@ -8,9 +8,10 @@
 
 namespace cuckoowall {
 
-void BoxEvents::begin(std::string_view box, std::vector<RangeRun> ranges, Time now) {
+void BoxEvents::begin(std::string_view box, std::vector<RangeRun> ranges, Time now, Node node) {
   const std::scoped_lock lock(mutex_);
   box_ = json_string(box);
+  node_ = node;
   began_ = ranges_since_ = ranges_checked_ = now;
   ranges_ = std::move(ranges);
 }
@@ -81,9 +82,9 @@ std::string BoxEvents::opening_line(std::string_view previous, Time now) {
 }
 
 std::string BoxEvents::line(std::string_view event, Time time, std::string_view members) const {
-  return fmt::format(R"({{"time":"{}","event":"{}","box":{},{}}})"
+  return fmt::format(R"({{"time":"{}","event":"{}"{},"box":{},{}}})"
                      "\n",
-                     to_utc_text(time), event, box_, members);
+                     to_utc_text(time), event, node_member("node", node_), box_, members);
 }
 
 std::string BoxEvents::range_lines(Time now) const {

@@ -33,7 +33,7 @@ class BoxEvents {
  public:
   static constexpr std::chrono::hours kRepeatRanges{24};
 
-  void begin(std::string_view box, std::vector<RangeRun> ranges, Time now);
+  void begin(std::string_view box, std::vector<RangeRun> ranges, Time now, Node node = kNoNode);
 
   // Makes `box_start`, dated to `begin`. Only the first call counts.
   void start(FlowState state);
@@ -60,6 +60,7 @@ class BoxEvents {
 
   mutable std::mutex mutex_;
   std::string box_;  // as JSON
+  Node node_ = kNoNode;
   std::optional<Time> began_;
   bool has_started_ = false;
   std::optional<FlowState> stopped_;

@@ -84,6 +84,7 @@ class EventLog::Writer {
   std::vector<EventRing> rings;
   WallClock clock;
   BoxEvents box;
+  std::atomic<Node> node = kNoNode;
   LossCounter lost_in_queue = 0;  // besides what the rings count
   LossCounter lost_by_log = 0;
   LossCounter lost_by_ipfix = 0;
@@ -110,6 +111,7 @@ class EventLog::Writer {
     bool is_flushed = true;
     for (EventOutput* output : std::array<EventOutput*, 2>{current.ipfix.get(), lines_.get()}) {
       if (output == nullptr) continue;
+      output->set_node(node);
       for (const Event& event : events_) output->add(event);
       is_flushed &= output->flush();
     }
@@ -185,7 +187,8 @@ void EventLog::name_interfaces(const Config& config) {
 }
 
 void EventLog::begin_run(std::string_view box, const Config& config) {
-  writer_->box.begin(box, range_runs_of(config), wall_clock().now());
+  writer_->node = config.sync ? config.sync->node : kNoNode;
+  writer_->box.begin(box, range_runs_of(config), wall_clock().now(), writer_->node);
 }
 
 void EventLog::log_start(FlowState state) { writer_->box.start(state); }

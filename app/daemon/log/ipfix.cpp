@@ -117,10 +117,11 @@ class Message {
   }
 
   // `sequence` counts the records in all earlier messages.
-  ConstBytes finish(uint32_t sequence) {
+  ConstBytes finish(uint32_t sequence, uint32_t domain) {
     const Header header{.length = Be16::of(size_),
                         .export_time = Be32::of(std::time(nullptr)),
-                        .sequence = Be32::of(sequence)};
+                        .sequence = Be32::of(sequence),
+                        .observation_domain = Be32::of(domain)};
     std::memcpy(bytes_.data(), &header, sizeof header);
     return {bytes_.data(), size_};
   }
@@ -131,7 +132,7 @@ class Message {
     Be16 length{};
     Be32 export_time{};
     Be32 sequence{};
-    Be32 observation_domain = Be32::of(1);
+    Be32 observation_domain{};
   };
 
   // Returns where the number ends.
@@ -169,7 +170,7 @@ class IpfixExporter final : public EventOutput {
     if (was_refused()) lost_ += std::exchange(last_sent_, 0);
     const uint32_t count = message_.records();
     if (count == 0) return true;
-    if (send_message(message_.finish(sequence_))) {
+    if (send_message(message_.finish(sequence_, node() == kNoNode ? 1 : node()))) {
       last_sent_ = count;
     } else {
       lost_ += count;

@@ -90,12 +90,17 @@ InterfaceNames interface_names(const Config& config, InterfaceNames earlier) {
   return earlier;
 }
 
-std::string to_json_line(const Event& event, const InterfaceNames& names) {
+std::string to_json_line(const Event& event, const InterfaceNames& names, Node node) {
   return fmt::format(
-      R"({{"time":"{}","event":"{}",{}}})"
+      R"({{"time":"{}","event":"{}"{}{},{}}})"
       "\n",
-      to_utc_text(event.time), kind_name(event.kind),
+      to_utc_text(event.time), kind_name(event.kind), node_member("node", node),
+      node_member("peer", event.peer),
       is_about_block(event.kind) ? block_members(event) : flow_members(event, names));
+}
+
+std::string node_member(std::string_view key, Node node) {
+  return node == kNoNode ? "" : fmt::format(R"(,"{}":{})", key, node);
 }
 
 std::string_view time_text_of(std::string_view line) {

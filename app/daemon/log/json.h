@@ -25,8 +25,11 @@ constexpr bool is_portless(Protocol protocol) {
          protocol != Protocol::icmpv6;
 }
 
-// One JSON object and its newline.
-std::string to_json_line(const Event& event, const InterfaceNames& names = {});
+// One JSON object and its newline. `node` is that of the box which writes it.
+std::string to_json_line(const Event& event, const InterfaceNames& names = {}, Node node = kNoNode);
+
+// `,"KEY":NODE`, or nothing for kNoNode.
+std::string node_member(std::string_view key, Node node);
 
 // The time that such a line starts with.
 std::string_view time_text_of(std::string_view line);

@@ -144,7 +144,7 @@ LineLog::~LineLog() {
 
 void LineLog::add(const Event& event) {
   if (backlog_.size() < kMaxBacklog) {
-    backlog_ += to_json_line(event, *names_);
+    backlog_ += to_json_line(event, *names_, node());
   } else {
     ++lost_;
     loss_.add({1, event.time, event.time});

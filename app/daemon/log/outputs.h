@@ -28,6 +28,15 @@ class EventOutput {
 
   // Sends what was added. False if some of it must wait for the next call.
   virtual bool flush() = 0;
+
+  // With state sync, each box marks its events with its node. Call it before the first `add`.
+  void set_node(Node node) { node_ = node; }
+
+ protected:
+  Node node() const { return node_; }
+
+ private:
+  Node node_ = kNoNode;
 };
 
 // Writes each event as a JSON line. It keeps a bounded backlog of the lines that have not been

@@ -7,16 +7,13 @@
 #include <tuple>
 
 #include "app/daemon/log/json.h"
-#include "app/tools/who/timeline.h"
+#include "app/tools/who/tenure.h"
 #include "config/port_plan.h"
 
 namespace cuckoowall {
 namespace {
 
 using Standing = Candidate::Standing;
-
-// One worker's end of a port may be dated this long after another worker's start of it.
-constexpr std::chrono::seconds kWorkerSkew{1};
 
 // The log's times may be this far ahead of the system clock, through rounding.
 constexpr std::chrono::milliseconds kLogRounding{3};
@@ -25,77 +22,6 @@ constexpr std::chrono::milliseconds kLogRounding{3};
 constexpr std::chrono::hours kLongestSilence{24};
 
 constexpr size_t kMostGapsShown = 3;
-
-// One holder's time on the port, as far as the logs show it.
-struct Tenure {
-  Holder holder;
-  const Timeline* timeline = nullptr;  // of the box that last told of it
-  std::optional<Time> start;
-  std::optional<Time> end;
-  Time last_seen;
-  bool is_unbroken = false;    // its last event gave its start, so no gap hides another holder
-  Time not_before = kLongAgo;  // the port's event before it
-  Time displaced = kForever;   // when another holder was first seen
-
-  Time reset() const { return timeline->reset_from(last_seen); }
-  TimeSpan widest() const {
-    return {start.value_or(not_before), end.value_or(std::min(displaced, reset()))};
-  }
-
-  bool is_continued_by(const PortEvent& event) const {
-    if (event.step == Step::start || event.time > reset()) return false;
-    return !event.since || *event.since <= last_seen + kWorkerSkew;
-  }
-};
-
-// In order, and once each though a file was given twice, or both plain and gzipped.
-std::vector<PortEvent> in_order(const std::vector<PortEvent>& events,
-                                const std::vector<LogFile>& files) {
-  std::multimap<std::pair<Time, Time>, PortEvent> sorted;  // equals keep the order of their file
-  for (const PortEvent& event : events) {
-    sorted.emplace(std::pair(event.time, files[event.file].first_time), event);
-  }
-  std::vector<PortEvent> distinct;
-  for (const auto& entry : sorted) {
-    const PortEvent& event = entry.second;
-    const auto is_copy = [&](const PortEvent& other) {
-      return other.time == event.time && other.file != event.file && other.step == event.step &&
-             other.holder == event.holder;
-    };
-    if (std::ranges::none_of(distinct, is_copy)) distinct.push_back(event);
-  }
-  return distinct;
-}
-
-// Pairs the starts and ends of one protocol's mappings, or of the blocks.
-std::vector<Tenure> tenures_of(const std::vector<PortEvent>& events, const Timelines& timelines) {
-  std::vector<Tenure> tenures;
-  std::map<std::optional<Address>, Time> previous;  // by remote address
-  for (const PortEvent& event : events) {
-    const Timeline& timeline = timelines.of(event.file);
-    Time& before = previous.emplace(event.holder.remote, kLongAgo).first->second;
-    auto own = std::ranges::find(tenures.rbegin(), tenures.rend(), event.holder, &Tenure::holder);
-    if (own == tenures.rend() || own->end || !own->is_continued_by(event)) {
-      const auto start = event.step == Step::start ? event.time : event.since;
-      for (Tenure& other : tenures) {
-        if (other.end || other.holder.remote != event.holder.remote) continue;
-        if (!start && event.time <= other.last_seen + kWorkerSkew) continue;
-        const Time seen = std::max(start.value_or(event.time), other.last_seen);
-        other.displaced = std::min(other.displaced, seen);
-      }
-      tenures.push_back(
-          {.holder = event.holder,
-           .start = start,
-           .not_before = std::max(before, timeline.reset_before(event.time) + kMoment)});
-      own = tenures.rbegin();
-    }
-    own->timeline = &timeline;
-    own->last_seen = before = event.time;
-    own->is_unbroken = event.since.has_value();
-    if (event.step == Step::end) own->end = event.time;
-  }
-  return tenures;
-}
 
 // A time in which the deterministic ranges gave the port to one holder, or to none.
 struct RangePeriod {
@@ -143,6 +69,21 @@ bool has_loss(const std::vector<Gap>& gaps) {
   return std::ranges::count(gaps, Gap::Kind::loss, &Gap::kind) != 0;
 }
 
+// What one box's log says of one holder at the time.
+struct Testimony {
+  const Tenure* tenure = nullptr;
+  Standing standing{};
+  std::vector<std::string> doubts;
+
+  // The lowest is the best. Of two that have doubts, that is the one whose log goes on longer.
+  auto rank() const {
+    const Timeline& box = *tenure->timeline;
+    return std::tuple(standing, !doubts.empty(),
+                      doubts.empty() ? Time::duration() : kForever - box.last_line,
+                      tenure->started_by != kNoNode, box.node);
+  }
+};
+
 class Inquiry {
  public:
   Inquiry(const Evidence& evidence, const Config& config)
@@ -160,11 +101,7 @@ class Inquiry {
     weigh_forwards();
     allow_for_rounding();
     conclude();
-    for (const Timeline* timeline : timelines_.concerned()) {
-      for (const Gap& gap : timeline->gaps) {
-        if (gap.kind == Gap::Kind::remark && overlap(gap.span, time_)) doubt(gap.text);
-      }
-    }
+    add_remarks();
     for (const std::string& complaint : evidence_.complaints) doubt(complaint);
     std::ranges::sort(answer_.candidates, {}, [](const Candidate& each) {
       return std::tie(each.standing, each.start, each.holder.protocol, each.holder.subscriber);
@@ -190,14 +127,7 @@ class Inquiry {
 
   void weigh_events() {
     for (const auto& [protocol, track] : evidence_.events) {
-      for (const Tenure& tenure :
-           tenures_of(in_order(track.items(), evidence_.files), timelines_)) {
-        if (tenure.last_seen < time_.first) last_event_ = std::max(last_event_, tenure.last_seen);
-        if (!overlap(tenure.widest(), around_)) continue;
-        const bool is_at_time = overlap(tenure.widest(), time_);
-        add(tenure.holder, is_at_time ? standing_of(tenure) : Standing::near, tenure.start,
-            tenure.end);
-      }
+      weigh_tenures(tenures_of(track.items(), evidence_.files, timelines_));
       // A portless protocol's holders share the address, so an old one may have been left out.
       const bool is_shared = protocol && is_portless(*protocol) && !question_.remote;
       const TimeSpan& complete = track.complete();
@@ -210,8 +140,76 @@ class Inquiry {
     yield_to_successors();
   }
 
+  void weigh_tenures(const std::vector<Tenure>& tenures) {
+    std::vector<Testimony> all;
+    for (const Tenure& tenure : tenures) {
+      if (tenure.last_seen < time_.first) last_event_ = std::max(last_event_, tenure.last_seen);
+      if (auto testimony = testimony_of(tenure)) all.push_back(std::move(*testimony));
+    }
+    for (Testimony& each : all) {
+      if (is_skewed_copy(*each.tenure, all)) each = {each.tenure, Standing::near};
+    }
+    for (const Testimony& each : all) {
+      const Tenure& tenure = *each.tenure;
+      if (has_better(each, all)) continue;
+      add(tenure.holder, each.standing, tenure.start, tenure.end);
+      for (const std::string& text : each.doubts) doubt(text);
+      for (const Testimony& other : all) {
+        if (each.standing == Standing::holds && contradicts(other, tenure) &&
+            time_.first == time_.last)
+          doubt("The boxes' logs disagree. Check their clocks, and that their pools are the same.");
+      }
+    }
+  }
+
+  // Its doubts are kept apart, since another box may be sure.
+  std::optional<Testimony> testimony_of(const Tenure& tenure) {
+    if (!overlap(tenure.widest(), time_)) {
+      const bool was_over = tenure.outlived && tenure.outlived->span.first < around_.first &&
+                            tenure.widest().last <= tenure.outlived->span.last + kClockError;
+      if (was_over || !overlap(tenure.widest(), around_)) return {};
+      return Testimony{&tenure, Standing::near};
+    }
+    std::vector<std::string> earlier = std::exchange(answer_.doubts, {});
+    const Standing standing = standing_of(tenure);
+    return Testimony{&tenure, standing, std::exchange(answer_.doubts, std::move(earlier))};
+  }
+
+  static bool contradicts(const Testimony& other, const Tenure& tenure) {
+    return other.standing == Standing::holds && other.tenure->is_beside(tenure) &&
+           other.tenure->holder.subscriber != tenure.holder.subscriber;
+  }
+
+  // Where two clocks differ, that of the box which carried the packets counts.
+  bool is_skewed_copy(const Tenure& tenure, const std::vector<Testimony>& all) const {
+    const TimeSpan span = tenure.widest();
+    if (!tenure.is_copy() || (span.first < around_.first && around_.last < span.last)) return false;
+    return std::ranges::any_of(all, [&](const Testimony& other) {
+      return contradicts(other, tenure) && !other.tenure->is_copy() && other.doubts.empty();
+    });
+  }
+
+  // Whether another box tells of the same holder, and is surer.
+  static bool has_better(const Testimony& one, const std::vector<Testimony>& all) {
+    const TimeSpan span = one.tenure->widest();
+    return std::ranges::any_of(all, [&](const Testimony& other) {
+      const bool is_same_time =
+          one.standing != Standing::near ||
+          overlap(other.tenure->widest(), {span.first - kWorkerSkew, span.last + kWorkerSkew});
+      return other.tenure->is_beside(*one.tenure) && other.tenure->holder == one.tenure->holder &&
+             is_same_time && other.rank() < one.rank();
+    });
+  }
+
   // For a tenure that may reach the time.
   Standing standing_of(const Tenure& tenure) {
+    if (const auto& outlived = tenure.outlived;
+        outlived && outlived->span.first < time_.first && time_.last <= outlived->span.last) {
+      doubt(fmt::format("{} logged that {} gave the port up at {}.", as_subject(outlived->by),
+                        tenure.holder.subscriber, to_utc_text(outlived->span.first)));
+      doubt(tenure.timeline->absences_in(time_));
+      return Standing::possible;
+    }
     if (!tenure.start) return without_start(tenure);
     if (tenure.is_unbroken && (tenure.end || time_.last <= tenure.last_seen))
       return Standing::holds;
@@ -281,11 +279,8 @@ class Inquiry {
         config_.nat ? range_holder(*config_.nat, question_.external) : std::nullopt;
     bool is_stated = false;
     std::optional<RangePeriod> first_later;
-    for (const Timeline* timeline : timelines_.concerned()) {
-      std::vector<RangeStatement> statements = evidence_.statements.items();
-      std::erase_if(statements,
-                    [&](const auto& each) { return &timelines_.of(each.file) != timeline; });
-      const std::vector<RangePeriod> periods = periods_of(statements);
+    for (const Timeline* timeline : witnesses_of_ranges(by_rules)) {
+      const std::vector<RangePeriod> periods = periods_on(*timeline);
       if (periods.empty()) continue;
       weigh_periods(periods, *timeline, by_rules);
       is_stated |= periods.front().span.first <= time_.last;
@@ -301,6 +296,34 @@ class Inquiry {
           "The logs state the deterministic ranges only from {}, and {} the rule file then.",
           to_utc_text(first_later->span.first), is_disputed ? "differ from" : "agree with"));
     }
+  }
+
+  std::vector<RangePeriod> periods_on(const Timeline& timeline) const {
+    std::vector<RangeStatement> statements = evidence_.statements.items();
+    std::erase_if(statements,
+                  [&](const auto& each) { return &timelines_.of(each.file) != &timeline; });
+    return periods_of(statements);
+  }
+
+  // Of the boxes with state sync, those count that held the pool and were last heard of.
+  std::vector<const Timeline*> witnesses_of_ranges(const std::optional<Holder>& by_rules) const {
+    std::vector<const Timeline*> witnesses;
+    std::map<std::pair<bool, Time>, std::vector<const Timeline*>> by_weight;
+    for (const Timeline* box : timelines_.concerned()) {
+      if (!box->is_synced()) {
+        witnesses.push_back(box);
+        continue;
+      }
+      const bool held_pool = std::ranges::any_of(periods_on(*box), [&](const RangePeriod& period) {
+        return overlap(period.span, time_) && (period.holder || !by_rules);
+      });
+      const std::vector<Gap> absences = box->absences_in(time_);
+      by_weight[{held_pool, absences.empty() ? kForever : absences.front().span.first}].push_back(
+          box);
+    }
+    if (!by_weight.empty())
+      std::ranges::copy(by_weight.rbegin()->second, std::back_inserter(witnesses));
+    return witnesses;
   }
 
   void weigh_periods(const std::vector<RangePeriod>& periods, const Timeline& timeline,
@@ -322,7 +345,10 @@ class Inquiry {
         standing = across_gaps(timeline, period.last_seen, period.span.last);
         if (next) add(*next, standing == Standing::holds ? Standing::near : Standing::possible);
       }
-      if (!period.holder) continue;
+      const auto is_same = [&](const Candidate& each) {
+        return timeline.is_synced() && each.holder == period.holder && each.standing == standing;
+      };
+      if (!period.holder || std::ranges::any_of(answer_.candidates, is_same)) continue;
       add(*period.holder, standing, period.span.first,
           is_last ? std::nullopt : std::optional(period.span.last));
     }
@@ -375,12 +401,39 @@ class Inquiry {
     }
   }
 
+  // The boxes concerned that have a fault. With state sync, one without it stands in for the rest.
+  std::vector<const Timeline*> boxes_without_stand_in(const auto& has_fault) const {
+    std::vector<const Timeline*> boxes = timelines_.concerned();
+    const bool has_stand_in = std::ranges::any_of(
+        boxes, [&](const Timeline* box) { return box->is_synced() && !has_fault(box); });
+    std::erase_if(boxes, [&](const Timeline* box) {
+      return !has_fault(box) || (has_stand_in && box->is_synced());
+    });
+    return boxes;
+  }
+
+  void add_remarks() {
+    const auto tell = [&](const Timeline* box, Gap::Kind kind) {
+      for (const Gap& gap : box->gaps) {
+        if (gap.kind == kind && overlap(gap.span, time_)) doubt(gap.text);
+      }
+    };
+    // A box may be quiet after its last line and still be running.
+    const auto was_away = [&](const Timeline* box) {
+      return std::ranges::any_of(box->absences_in(time_), [&](const Gap& gap) {
+        return gap.span.last != kForever || box->last_line < around_.first;
+      });
+    };
+    for (const Timeline* box : timelines_.concerned()) tell(box, Gap::Kind::remark);
+    for (const Timeline* box : boxes_without_stand_in(was_away)) tell(box, Gap::Kind::downtime);
+  }
+
   // A mapping's first packet may be seen a moment before the time that the log gives its start.
   void allow_for_rounding() {
     const auto is_near = [](const Candidate& each) { return each.standing == Standing::near; };
     const auto is_unsure = [&](const Timeline* each) { return !each->gaps_in(time_).empty(); };
     if (!std::ranges::all_of(answer_.candidates, is_near)) return;
-    if (std::ranges::any_of(timelines_.concerned(), is_unsure)) return;
+    if (!boxes_without_stand_in(is_unsure).empty()) return;
     for (Candidate& candidate : answer_.candidates) {
       if (candidate.start > time_.last && candidate.start <= time_.last + kLogRounding) {
         candidate.standing = Standing::holds;

@@ -12,10 +12,6 @@
 
 namespace cuckoowall {
 
-// Another holder this close to the time is a doubt. It is more than a block's rest of two minutes,
-// so that a block which changed hands as soon as it could is always mentioned.
-inline constexpr std::chrono::minutes kClockError{3};
-
 struct Candidate {
   enum class Standing : uint8_t {
     holds,     // the evidence puts it on the port at the time

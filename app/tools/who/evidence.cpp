@@ -24,4 +24,8 @@ RotatedName::RotatedName(std::string_view name) : number(0) {
   if (!is_count) number.reset();
 }
 
+std::string as_subject(Node node) {
+  return node == kNoNode ? "The box" : "Node " + std::to_string(node);
+}
+
 }  // namespace cuckoowall

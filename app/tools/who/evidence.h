@@ -2,8 +2,8 @@
 
 // A question about one public port, and the little of the logs that bears on it.
 //
-// log_reader.h gathers the Evidence, timeline.h works out where the logs have gaps, and answer.h
-// weighs the two.
+// log_reader.h gathers the Evidence, timeline.h works out where the logs have gaps, tenure.h
+// pairs the starts and ends, and answer.h weighs them all.
 
 #include <map>
 #include <optional>
@@ -12,8 +12,13 @@
 #include <vector>
 
 #include "app/tools/who/time_span.h"
+#include "config/nodes.h"
 
 namespace cuckoowall {
+
+// Another holder this close to the time is a doubt. It is more than a block's rest of two minutes,
+// so that a block which changed hands as soon as it could is always mentioned.
+inline constexpr std::chrono::minutes kClockError{3};
 
 struct Question {
   Endpoint external;  // IPv4
@@ -81,8 +86,10 @@ class Nearest {
 
 using FileId = uint32_t;  // an index into Evidence::files
 
+// The lines of one file that have one `node`. A syslog server puts those of several in a file.
 struct LogFile {
   std::string name;
+  Node node = kNoNode;
   std::set<std::string> boxes;  // the names in its lines
   Time first_time;
   bool mentions_address = false;
@@ -106,6 +113,7 @@ struct PortEvent {
   Step step{};
   Holder holder;
   std::optional<Time> since;
+  Node peer = kNoNode;
 };
 
 // What the log says of the deterministic ranges.
@@ -136,9 +144,10 @@ struct Stretch {
 // A time of which the logs may not tell everything.
 struct Gap {
   enum class Kind : uint8_t {
-    remark,   // no event is missing
-    silence,  // events may be missing, but nothing says that any are
-    loss,     // events are missing, enough for the port to have changed hands unseen
+    remark,    // no event is missing
+    downtime,  // nor here: the box had stopped cleanly
+    silence,   // events may be missing, but nothing says that any are
+    loss,      // events are missing, enough for the port to have changed hands unseen
   };
 
   FileId file = 0;
@@ -146,6 +155,9 @@ struct Gap {
   Kind kind{};
   std::string text;  // a sentence
 };
+
+// "The box", or "Node 2", to start a sentence.
+std::string as_subject(Node node);
 
 struct Evidence {
   explicit Evidence(const Question& asked)

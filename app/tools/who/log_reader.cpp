@@ -48,6 +48,16 @@ std::optional<uint16_t> glance_at_port(std::string_view line, std::string_view k
   return port;
 }
 
+// The box writes `node` right after `event`, so only another writer's line need be searched.
+Node glance_at_node(std::string_view line, std::string_view event) {
+  const size_t after = event.empty() ? 0 : event.end() - line.begin();
+  const bool is_as_written =
+      line.starts_with(kEventStart) && line.substr(after).starts_with(R"(",")");
+  if (is_as_written && !line.substr(after + 2).starts_with(R"("node":)")) return kNoNode;
+  const uint16_t node = glance_at_port(line, R"("node":)").value_or(kNoNode);
+  return node <= kMostNodes ? node : kNoNode;
+}
+
 // One parsed line. Each accessor throws ValueError if the member is not what it should be.
 class Members {
  public:
@@ -65,6 +75,8 @@ class Members {
     if (!allowed.contains(value)) throw ValueError(key);
     return value;
   }
+
+  Node peer() const { return has("peer") ? number("peer", {1, kMostNodes}) : kNoNode; }
 
   std::string subscriber() const {
     const std::string written = text("inside_address");
@@ -89,31 +101,50 @@ class LogReader {
       : evidence_(evidence),
         question_(evidence.question),
         address_(to_string(question_.external.address)),
-        id_(evidence.files.size()),
-        file_(evidence.files.emplace_back(LogFile{.name = escaped(name)})) {}
+        name_(escaped(name)) {}
 
-  void read(File file) {
-    ByteStream stream(std::move(file));
+  void read(File input) {
+    ByteStream stream(std::move(input));
     try {
       const bool is_empty = stream.at_end();
       while (!stream.at_end()) stream.take(take_lines(stream.peek(kChunk)));
-      if (!is_empty && !stretch_) complain("holds no events, as plain or gzipped JSON lines");
+      if (!is_empty && !has_events_) complain("holds no events, as plain or gzipped JSON lines");
     } catch (const CaptureCutOff&) {
       give_up("its gzip data ends too soon");
     } catch (const BadCapture& fault) {
       give_up(fault.what());
     }
-    close_stretch();
+    if (sources_.empty()) switch_to(kNoNode);
+    for (auto& [node, source] : sources_) close_stretch(source);
   }
 
  private:
+  // How far the lines of one node have been read.
+  struct Source {
+    FileId id = 0;
+    std::optional<Stretch> stretch;
+    uint64_t parts_without_port = 0;  // of the statement of ranges that is being read
+  };
+
+  void switch_to(Node node) {
+    const auto [entry, is_new] = sources_.try_emplace(node);
+    source_ = &entry->second;
+    if (!is_new) return;
+    source_->id = evidence_.files.size();
+    evidence_.files.push_back({.name = name_, .node = node});
+  }
+
+  LogFile& file() { return evidence_.files[source_->id]; }
+
   void complain(std::string_view what) {
-    evidence_.complaints.push_back(fmt::format("{} {}.", file_.name, what));
+    evidence_.complaints.push_back(fmt::format("{} {}.", name_, what));
   }
 
   void give_up(std::string_view cause) {
     complain(fmt::format("cannot be read to its end: {}", cause));
-    if (stretch_) stretch_->is_cut_off = true;
+    for (auto& [node, source] : sources_) {
+      if (source.stretch) source.stretch->is_cut_off = true;
+    }
   }
 
   // Returns how many bytes it has dealt with.
@@ -144,19 +175,31 @@ class LogReader {
     const std::optional<Time> time = parse_time(glance(text, R"("time")"));
     const std::string_view event = glance(text, R"("event")");
     const bool is_whole = text[text.find_last_not_of(" \t\r")] == '}';
+    const Node node = glance_at_node(text, event);
     if (!time || !is_whole || text.size() > kLongestEvent) {
-      if (kEventStart.starts_with(text.substr(0, kEventStart.size()))) note_damage(text, time);
+      if (kEventStart.starts_with(text.substr(0, kEventStart.size())))
+        note_damage(text, time, node);
       return;
     }
     try {
-      if (take_event(event, *time, text)) extend_stretch(*time);
+      if (!is_of_a_box(event, text)) return;
+      switch_to(node);
+      take_event(event, *time, text);
+      extend_stretch(*time);
     } catch (const ValueError&) {
-      note_damage(text, time);
+      note_damage(text, time, node);
     }
   }
 
   // False for a line that some other program wrote.
-  bool take_event(std::string_view event, Time time, std::string_view text) {
+  static bool is_of_a_box(std::string_view event, std::string_view text) {
+    constexpr std::array kOfWorkers{"mapping_start", "mapping_end", "block_start",
+                                    "block_held",    "block_end",   "rule_match"};
+    return std::ranges::find(kOfWorkers, event) != kOfWorkers.end() ||
+           !glance(text, R"("box")").empty();
+  }
+
+  void take_event(std::string_view event, Time time, std::string_view text) {
     if (event == "mapping_start" || event == "mapping_end") {
       if (has_address(text) && may_be_within(text, R"("external_port")", R"("external_port")")) {
         take_mapping(Members(text), time, event == "mapping_end" ? Step::end : Step::start);
@@ -167,15 +210,14 @@ class LogReader {
         take_block(Members(text), time, event == "block_start" ? Step::start : later);
       }
     } else if (event != "rule_match") {
-      return !glance(text, R"("box")").empty() && take_box_event(event, time, Members(text));
+      take_box_event(event, time, Members(text));
     }
-    return true;
   }
 
   bool has_address(std::string_view text) {
     const std::string_view address = glance(text, R"("external_address")");
     if (address.empty()) throw ValueError("external_address");
-    file_.mentions_address |= address == address_;
+    file().mentions_address |= address == address_;
     return address == address_;
   }
 
@@ -194,13 +236,14 @@ class LogReader {
     if (line.has("remote_address")) holder.remote = parse_address(line.text("remote_address"));
     if (question_.protocol && question_.protocol != protocol) return;
     if (question_.remote && holder.remote && question_.remote != holder.remote) return;
-    add({id_, time, step, std::move(holder)});
+    add({source_->id, time, step, std::move(holder), {}, line.peer()});
   }
 
   void take_block(const Members& line, Time time, Step step) {
     if (question_.protocol && is_portless(*question_.protocol)) return;
     const PortRange ports{line.port("first_port"), line.port("last_port")};
-    PortEvent event{id_, time, step, {line.subscriber(), Basis::block, {}, ports}};
+    PortEvent event{source_->id, time,       step, {line.subscriber(), Basis::block, {}, ports},
+                    {},          line.peer()};
     if (line.has("since")) event.since = std::min(line.time("since"), time);
     add(std::move(event));
   }
@@ -212,18 +255,18 @@ class LogReader {
     track.add(time, std::move(event));
   }
 
-  bool take_box_event(std::string_view event, Time time, const Members& line) {
-    if (file_.boxes.size() < kMostBoxesInFile) file_.boxes.insert(line.text("box"));
+  void take_box_event(std::string_view event, Time time, const Members& line) {
+    if (file().boxes.size() < kMostBoxesInFile) file().boxes.insert(line.text("box"));
     if (event == "box_start") {
       open_stretch(time, line.flag("restored") ? Opening::warm_start : Opening::cold_start);
-      if (!line.flag("deterministic")) evidence_.statements.add(time, {id_, time, time});
+      if (!line.flag("deterministic")) evidence_.statements.add(time, {source_->id, time, time});
     } else if (event == "log_opened" && line.has("previous")) {
       open_stretch(time, Opening::new_file, line.time("previous"));
     } else if (event == "log_opened") {
       open_stretch(time, Opening::after_pause);
     } else if (event == "box_stop") {
       extend_stretch(time);
-      stretch_->stop = {time, line.flag("saved")};
+      source_->stretch->stop = {time, line.flag("saved")};
     } else if (event == "events_lost") {
       take_loss(line);
     } else if (event == "clock_step") {
@@ -231,20 +274,21 @@ class LogReader {
     } else if (event == "deterministic") {
       take_ranges(line, time);
     }
-    return true;
   }
 
   void take_loss(const Members& line) {
     const TimeSpan span{line.time("first"), line.time("last")};
-    add_gap(span, Gap::Kind::loss,
-            fmt::format("The log has a gap: the box lost {} between {} and {}.",
-                        count_of(line.number("count"), "event"), to_utc_text(span.first),
-                        to_utc_text(span.last)));
+    add_gap(
+        span, Gap::Kind::loss,
+        fmt::format("The log has a gap: {} lost {} between {} and {}.",
+                    lower_case(as_subject(file().node)), count_of(line.number("count"), "event"),
+                    to_utc_text(span.first), to_utc_text(span.last)));
   }
 
   void take_clock_step(Time from, Time to) {
     const std::string text =
-        fmt::format("The box's clock was set from {} to {}.", to_utc_text(from), to_utc_text(to));
+        fmt::format("{}'s clock was set from {} to {}.", as_subject(file().node), to_utc_text(from),
+                    to_utc_text(to));
     // A box without a clock of its own leaps from 1970, which says nothing of the years between.
     const Time earliest = std::max(std::min(from, to), to - std::chrono::days(1));
     add_gap({earliest, std::max(from, to)}, Gap::Kind::remark, text);
@@ -253,7 +297,7 @@ class LogReader {
 
   // That the port is in no range is known only once every part has been read.
   void take_ranges(const Members& line, Time time) {
-    RangeStatement statement{id_, time, std::min(line.time("since"), time)};
+    RangeStatement statement{source_->id, time, std::min(line.time("since"), time)};
     const uint64_t parts = line.number("parts");
     if (parts == 0) return evidence_.statements.add(time, std::move(statement));
 
@@ -266,48 +310,55 @@ class LogReader {
         .ports_per_host = static_cast<uint32_t>(line.number("ports_per_host", kCounts)),
         .hosts_per_address = static_cast<uint32_t>(line.number("hosts_per_address", kCounts)),
         .skip = line.port("skip")};
-    if (part == 1) parts_without_port_ = 0;
+    if (part == 1) source_->parts_without_port = 0;
     if (const auto owner = run.owner_of(question_.external.address.v4(), question_.external.port)) {
       statement.holder = {to_string(owner->host), Basis::deterministic, {}, owner->ports};
-      file_.mentions_address = true;
-    } else if (part == parts_without_port_ + 1) {
-      parts_without_port_ = part;
+      file().mentions_address = true;
+    } else if (part == source_->parts_without_port + 1) {
+      source_->parts_without_port = part;
     }
-    if (statement.holder || parts_without_port_ == parts) {
+    if (statement.holder || source_->parts_without_port == parts) {
       evidence_.statements.add(time, std::move(statement));
     }
   }
 
-  void note_damage(std::string_view text, std::optional<Time> time) {
+  void note_damage(std::string_view text, std::optional<Time> time, Node node) {
     const std::string_view address = glance(text, R"("external_address")");
     if (address != address_ && Address::parse(address)) return;
-    if (glance(text, R"("event")") == "rule_match" || (!time && !stretch_)) return;
-    const Time when = time ? *time : stretch_->span.last;
-    add_gap({when, when}, Gap::Kind::silence,
-            fmt::format("{} has a torn line at about {}.", file_.name, to_utc_text(when)));
+    if (glance(text, R"("event")") == "rule_match" || (!time && !has_events_)) return;
+    if (node != kNoNode || sources_.empty()) switch_to(node);
+    // A line that is torn before its `node` may be any box's.
+    for (auto& [number, source] : sources_) {
+      if ((node != kNoNode && node != number) || (!time && !source.stretch)) continue;
+      source_ = &source;
+      const Time when = time ? *time : source.stretch->span.last;
+      add_gap({when, when}, Gap::Kind::silence,
+              fmt::format("{} has a torn line at about {}.", name_, to_utc_text(when)));
+    }
   }
 
   void add_gap(const TimeSpan& span, Gap::Kind kind, std::string text) {
     auto& gaps = kind == Gap::Kind::loss ? evidence_.losses : evidence_.lesser_gaps;
     const Time nearest = std::max(span.first, std::min(span.last, question_.time.first));
-    gaps.add(nearest, {id_, span, kind, std::move(text)});
+    gaps.add(nearest, {source_->id, span, kind, std::move(text)});
   }
 
   void open_stretch(Time time, Opening opening, Time previous = {}) {
-    if (!stretch_) file_.first_time = time;
-    close_stretch();
-    stretch_ = {id_, {time, time}, opening, previous};
+    if (!source_->stretch) file().first_time = time;
+    has_events_ = true;
+    close_stretch(*source_);
+    source_->stretch = {source_->id, {time, time}, opening, previous};
   }
 
   void extend_stretch(Time time) {
-    if (!stretch_) open_stretch(time, Opening::none);
-    TimeSpan& span = stretch_->span;
-    if (stretch_->opening == Opening::none) span.first = std::min(span.first, time);
+    if (!source_->stretch) open_stretch(time, Opening::none);
+    TimeSpan& span = source_->stretch->span;
+    if (source_->stretch->opening == Opening::none) span.first = std::min(span.first, time);
     span.last = std::max(span.last, time);
   }
 
-  void close_stretch() {
-    if (stretch_) evidence_.stretches.add(stretch_->span.first, *stretch_);
+  void close_stretch(const Source& source) {
+    if (source.stretch) evidence_.stretches.add(source.stretch->span.first, *source.stretch);
   }
 
   static constexpr Range<uint64_t> kCounts{1, UINT16_MAX + 1};
@@ -315,10 +366,10 @@ class LogReader {
   Evidence& evidence_;
   const Question& question_;
   std::string address_;
-  FileId id_;
-  LogFile& file_;
-  std::optional<Stretch> stretch_;
-  uint64_t parts_without_port_ = 0;  // of the statement of ranges that is being read
+  std::string name_;
+  std::map<Node, Source> sources_;
+  Source* source_ = nullptr;  // of the line that is being read
+  bool has_events_ = false;
 };
 
 }  // namespace

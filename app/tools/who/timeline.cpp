@@ -10,42 +10,82 @@
 namespace cuckoowall {
 namespace {
 
-std::vector<FileId> group_by_box(const std::vector<LogFile>& files) {
-  std::vector<FileId> box_of(files.size());
-  std::iota(box_of.begin(), box_of.end(), 0);
-  const auto join = [&](FileId one, FileId other) {
-    std::ranges::replace(box_of, FileId{box_of[one]}, FileId{box_of[other]});
-  };
-  std::map<std::string, FileId> by_stem;
-  std::map<std::string, FileId> by_name;
-  for (FileId id = 0; id < files.size(); ++id) {
-    join(id, by_stem.emplace(RotatedName(files[id].name).stem, id).first->second);
-    for (const std::string& name : files[id].boxes)
-      join(id, by_name.emplace(name, id).first->second);
+// Sorts files into boxes. A box goes by one of its files.
+class BoxSorter {
+ public:
+  explicit BoxSorter(const std::vector<LogFile>& files) : files_(files), box_of_(files.size()) {
+    std::iota(box_of_.begin(), box_of_.end(), 0);
+    std::map<Node, std::vector<FileId>> by_node;
+    for (FileId id = 0; id < files.size(); ++id) by_node[files[id].node].push_back(id);
+    for (const auto& [node, ids] : by_node) join_within_node(ids);
+    for (const FileId id : by_node[kNoNode]) join_to_its_node(id);
   }
-  // Files that name no box are taken to be of the only one that is named, or else of one more.
-  std::set<FileId> named;
-  for (const auto& entry : by_name) named.insert(box_of[entry.second]);
-  std::optional<FileId> rest;
-  if (named.size() == 1) rest = *named.begin();
-  for (FileId id = 0; id < files.size(); ++id) {
-    if (named.contains(box_of[id])) continue;
-    if (!rest) rest = id;
-    join(id, *rest);
+
+  const std::vector<FileId>& box_of() const { return box_of_; }
+
+ private:
+  void join(FileId one, FileId other) {
+    std::ranges::replace(box_of_, FileId{box_of_[one]}, FileId{box_of_[other]});
   }
-  return box_of;
-}
+
+  std::string stem_of(FileId id) const { return RotatedName(files_[id].name).stem; }
+
+  void join_within_node(const std::vector<FileId>& ids) {
+    std::map<std::string, FileId> by_stem;
+    std::map<std::string, FileId> by_name;
+    for (const FileId id : ids) {
+      join(id, by_stem.emplace(stem_of(id), id).first->second);
+      for (const std::string& name : files_[id].boxes)
+        join(id, by_name.emplace(name, id).first->second);
+    }
+    // Files that name no box are taken to be of the only one that is named, or else of one more.
+    std::set<FileId> named;
+    for (const auto& entry : by_name) named.insert(box_of_[entry.second]);
+    std::optional<FileId> rest;
+    if (named.size() == 1) rest = *named.begin();
+    for (const FileId id : ids) {
+      if (named.contains(box_of_[id])) continue;
+      if (!rest) rest = id;
+      join(id, *rest);
+    }
+  }
+
+  // A box may have run without [sync] before it had a node, and have kept its flows. The name of
+  // its log counts for more than its host name, which boxes may share.
+  void join_to_its_node(FileId id) {
+    if (files_[box_of_[id]].node != kNoNode) return;
+    const std::set<std::string>& names = files_[id].boxes;
+    std::map<int, std::set<FileId>> by_likeness;
+    for (FileId other = 0; other < files_.size(); ++other) {
+      if (files_[other].node == kNoNode) continue;
+      const bool has_name = std::ranges::any_of(
+          files_[other].boxes, [&](const std::string& name) { return names.contains(name); });
+      const bool has_stem = stem_of(other) == stem_of(id);
+      if (has_name || (has_stem && (names.empty() || files_[other].boxes.empty())))
+        by_likeness[(has_stem ? 2 : 0) + (has_name ? 1 : 0)].insert(box_of_[other]);
+    }
+    if (by_likeness.empty()) return;
+    const std::set<FileId>& likeliest = by_likeness.rbegin()->second;
+    if (likeliest.size() == 1) join(id, *likeliest.begin());
+  }
+
+  const std::vector<LogFile>& files_;
+  std::vector<FileId> box_of_;
+};
 
 // Goes through one box's stretches in order, and notes what lies between them.
 class StretchWalk {
  public:
   StretchWalk(const std::vector<LogFile>& files, Timeline& timeline)
-      : files_(files), timeline_(timeline) {}
+      : files_(files),
+        timeline_(timeline),
+        logs_(timeline.is_synced() ? fmt::format("The logs of node {}", timeline.node)
+                                   : "The logs") {}
 
   void add(const Stretch& next) {
     if (!last_) {
       note({kLongAgo, next.span.first - kMoment}, Gap::Kind::silence,
-           fmt::format("The logs go back only to {}.", to_utc_text(next.span.first)));
+           fmt::format("{} go back only to {}.", logs_, to_utc_text(next.span.first)));
     } else if (next.span.first >= last_->span.last) {
       bridge(*last_, next);
     }
@@ -56,10 +96,11 @@ class StretchWalk {
 
   void finish() {
     if (!last_) return;
+    timeline_.last_line = last_->span.last;
     const std::string time = to_utc_text(last_->span.last);
     note({last_->span.last + kMoment, kForever},
          last_->is_cut_off ? Gap::Kind::loss : Gap::Kind::silence,
-         fmt::format("The logs end at {}{}.", time, last_->stop ? ", when the box stopped" : ""));
+         fmt::format("{} end at {}{}.", logs_, time, last_->stop ? ", when the box stopped" : ""));
   }
 
  private:
@@ -68,7 +109,7 @@ class StretchWalk {
     const auto note_hole = [&](Gap::Kind kind, std::string_view cause) {
       // What is missing may be of the very millisecond in which the logs break off or go on.
       note(kind == Gap::Kind::loss ? TimeSpan{last.span.last, next.span.first} : hole, kind,
-           fmt::format("The logs have a gap from {} to {}: {}.", to_utc_text(last.span.last),
+           fmt::format("{} have a gap from {} to {}: {}.", logs_, to_utc_text(last.span.last),
                        to_utc_text(next.span.first), cause));
     };
     const std::string& name = files_[next.file].name;
@@ -84,9 +125,9 @@ class StretchWalk {
     } else if (!follows(last.file, next.file)) {
       note_hole(Gap::Kind::silence, fmt::format("a file before {} may be missing", name));
     } else if (next.opening != Opening::none) {
-      note(hole, Gap::Kind::remark,
-           fmt::format("The box was not running from {} to {}.", to_utc_text(last.span.last),
-                       to_utc_text(next.span.first)));
+      note(hole, Gap::Kind::downtime,
+           fmt::format("{} was not running from {} to {}.", as_subject(timeline_.node),
+                       to_utc_text(last.span.last), to_utc_text(next.span.first)));
       if (next.opening == Opening::cold_start) timeline_.resets.push_back(last.stop->time);
     }
   }
@@ -95,8 +136,9 @@ class StretchWalk {
   bool follows(FileId older, FileId newer) const {
     const RotatedName one(files_[older].name);
     const RotatedName other(files_[newer].name);
-    return older == newer || (one.stem == other.stem && one.number && other.number &&
-                              *one.number - *other.number <= 1);
+    return files_[older].name == files_[newer].name ||
+           (one.stem == other.stem && one.number && other.number &&
+            *one.number - *other.number <= 1);
   }
 
   void note(const TimeSpan& span, Gap::Kind kind, std::string text) {
@@ -105,12 +147,19 @@ class StretchWalk {
 
   const std::vector<LogFile>& files_;
   Timeline& timeline_;
+  std::string logs_;             // how a sentence names them
   std::optional<Stretch> last_;  // the one that reaches furthest
 };
 
 }  // namespace
 
 std::vector<Gap> Timeline::gaps_in(const TimeSpan& span) const {
+  std::vector<Gap> found = absences_in(span);
+  std::erase_if(found, [](const Gap& gap) { return gap.kind == Gap::Kind::downtime; });
+  return found;
+}
+
+std::vector<Gap> Timeline::absences_in(const TimeSpan& span) const {
   std::vector<Gap> found;
   std::ranges::copy_if(gaps, std::back_inserter(found), [&](const Gap& gap) {
     return gap.kind != Gap::Kind::remark && overlap(gap.span, span);
@@ -128,9 +177,11 @@ Time Timeline::reset_before(Time time) const {
   return reset == resets.begin() ? kLongAgo : *std::prev(reset);
 }
 
-Timelines::Timelines(const Evidence& evidence) : box_of_(group_by_box(evidence.files)) {
+Timelines::Timelines(const Evidence& evidence) : box_of_(BoxSorter(evidence.files).box_of()) {
   for (FileId id = 0; id < box_of_.size(); ++id) {
-    boxes_[box_of_[id]].mentions_address |= evidence.files[id].mentions_address;
+    Timeline& timeline = boxes_[box_of_[id]];
+    timeline.mentions_address |= evidence.files[id].mentions_address;
+    timeline.node = std::max(timeline.node, evidence.files[id].node);
   }
   for (const auto* gaps : {&evidence.losses, &evidence.lesser_gaps}) {
     for (const Gap& gap : gaps->items()) boxes_[box_of_[gap.file]].gaps.push_back(gap);

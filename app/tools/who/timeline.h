@@ -12,13 +12,19 @@ struct Timeline {
   std::vector<Gap> gaps;     // by their start
   std::vector<Time> resets;  // in order. Nothing that was held by then is held any later
   bool mentions_address = false;
+  Node node = kNoNode;
+  Time last_line = kLongAgo;
 
-  std::vector<Gap> gaps_in(const TimeSpan& span) const;  // but for remarks
-  Time reset_from(Time time) const;                      // kForever if there is none
-  Time reset_before(Time time) const;                    // kLongAgo if there is none
+  bool is_synced() const { return node != kNoNode; }
+
+  std::vector<Gap> gaps_in(const TimeSpan& span) const;      // where events may be missing
+  std::vector<Gap> absences_in(const TimeSpan& span) const;  // those, and downtime
+  Time reset_from(Time time) const;                          // kForever if there is none
+  Time reset_before(Time time) const;                        // kLongAgo if there is none
 };
 
-// Files are of one box if they name the same box, or are rotations of one log.
+// Files are of one box if they have the same node, and name the same box or are rotations of one
+// log.
 class Timelines {
  public:
   explicit Timelines(const Evidence& evidence);

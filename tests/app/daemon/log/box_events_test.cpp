@@ -85,6 +85,19 @@ TEST_F(RunningLog, BeginsWithTheStartAndEndsWithTheStop) {
       "box":"gw \"1\"","saved":true})"));
 }
 
+TEST_F(RunningLog, GivesEveryLineItsNodeAndACopyItsPeer) {
+  start(ranges_ + "\n[sync]\nnode = 2\nlisten = 198.19.0.2:1\npeers = 198.19.0.1:1\nkey_file = k");
+  log_.sink(0).record({.time = kNoon, .kind = EventKind::block_start, .peer = 1});
+  record(kNoon + 1s);
+  log_.log_stop(FlowState::kept);
+  const std::vector<Json> lines = closed_log();
+  ASSERT_EQ(lines.size(), 5);
+  for (const Json& line : lines) {
+    EXPECT_EQ(line.at("node"), 2);
+    EXPECT_EQ(line.value("peer", 0), line["event"] == "block_start" ? 1 : 0);
+  }
+}
+
 TEST_F(RunningLog, PutsTheStartBeforeTheEventsOfARestore) {
   log_.begin_run("gw", config_with("pool = 203.0.113.8"));
   record(kNoon, EventKind::mapping_end);

@@ -341,6 +341,13 @@ TEST_F(Ipfix, SendsMappingsWithTheirTemplate) {
             "0000018bcfe5687b09110a0000051388cb0071081770");
 }
 
+TEST_F(Ipfix, UsesTheNodeAsItsObservationDomain) {
+  exporter_->set_node(3);
+  exporter_->add(mapping_event(6000));
+  exporter_->flush();
+  EXPECT_EQ(in_hex(next_read(collector_).substr(12, 4)), "00000003");
+}
+
 TEST_F(Ipfix, SendsEachKindOfRecordAfterItsOwnTemplate) {
   const Address host = *Address::parse("2001:db8:1:2::");
   Event nat64 = mapping_event(6000, EventKind::mapping_end);

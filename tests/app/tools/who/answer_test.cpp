@@ -84,8 +84,8 @@ std::string tunnel(Offset at, const char* host, const char* remote) {
 
 struct BoxRun : BoxEvents {
   explicit BoxRun(Offset at = {}, FlowState state = FlowState::dropped, const char* nat = kPool,
-                  const char* box = "gw") {
-    begin(box, range_runs_of(rules(nat)), kDay + at);
+                  const char* box = "gw", Node node = kNoNode) {
+    begin(box, range_runs_of(rules(nat)), kDay + at, node);
     start(state);
     first_lines = take_lines(kDay + at);
   }
@@ -466,6 +466,217 @@ TEST_F(Who, KeepsOnlyWhatIsNearTheTimeOfABusyPort) {
   question_.protocol = Protocol::udp;
   EXPECT_THAT(at(3500min), is_sure_of(kBob));
   EXPECT_THAT(at(0h, 100h), names_nobody("too many holders"));
+}
+
+// The log of a box with state sync. All have one host name.
+class NodeLog {
+ public:
+  explicit NodeLog(Node node, const char* nat = kPool) : node_(node), nat_(nat) {}
+
+  NodeLog& boots(Offset at, FlowState state = FlowState::dropped) {
+    return add(at, BoxRun(at, state, nat_, "gw", node_).first_lines);
+  }
+  NodeLog& stops(Offset at, FlowState state) {
+    BoxRun run({}, state, nat_, "gw", node_);
+    run.stop(state);
+    return add(at, run.stop_line(kDay + at));
+  }
+  NodeLog& loses(Offset first, Offset last) {
+    const BoxRun run({}, FlowState::dropped, nat_, "gw", node_);
+    return add(last, run.loss_line({7, kDay + first, kDay + last}, kDay + last));
+  }
+  NodeLog& starts(Offset at, const char* host, Node peer = kNoNode) {
+    since_ = at;
+    return tell(has_blocks ? EventKind::block_start : EventKind::mapping_start, at, host, peer);
+  }
+  NodeLog& ends(Offset at, const char* host, Node peer = kNoNode) {
+    return tell(has_blocks ? EventKind::block_end : EventKind::mapping_end, at, host, peer);
+  }
+  NodeLog& runs_until(Offset at) { return tell(EventKind::rule_match, at, kAnn, kNoNode); }
+
+  std::multimap<Offset, std::string> lines;
+  bool has_blocks = false;
+
+ private:
+  NodeLog& tell(EventKind kind, Offset at, const char* host, Node peer) {
+    return add(at, to_json_line({.time = kDay + at,
+                                 .kind = kind,
+                                 .protocol = Protocol::udp,
+                                 .inside = {parse_address(host), 5000},
+                                 .external = parse_endpoint("203.0.113.8:2000"),
+                                 .peer = peer,
+                                 .last_port = 2047,
+                                 .since = kDay + since_},
+                                {}, node_));
+  }
+  NodeLog& add(Offset at, const std::string& text) {
+    lines.emplace(at, text);
+    return *this;
+  }
+
+  Node node_;
+  const char* nat_;
+  Offset since_{};
+};
+
+// The parameter says whether the port is in a block.
+class WhoOfAPair : public Who, public ::testing::WithParamInterface<bool> {
+ protected:
+  WhoOfAPair() { one_.has_blocks = two_.has_blocks = GetParam(); }
+
+  static std::string text_of(const std::multimap<Offset, std::string>& lines) {
+    std::string text;
+    for (const auto& entry : lines) text += entry.second;
+    return text;
+  }
+
+  // The answer must be the same for the two files in either order, and for one file with both.
+  Answer ask(Offset time) {
+    std::multimap<Offset, std::string> both = one_.lines;
+    both.insert(two_.lines.begin(), two_.lines.end());
+    log(text_of(both));
+    Answer merged = at(time);
+    files_ = {{"a/events", text_of(one_.lines)}, {"b/events", text_of(two_.lines)}};
+    for (int order = 0; order < 2; ++order, std::swap(files_[0], files_[1])) {
+      const Answer apart = at(time);
+      EXPECT_EQ(apart.subscriber, merged.subscriber);
+      EXPECT_THAT(apart.doubts, ::testing::UnorderedElementsAreArray(merged.doubts));
+    }
+    return merged;
+  }
+
+  void share_anns_port() {
+    one_.boots(0h).starts(1h, kAnn);
+    two_.boots(0h).starts(1h + 5ms, kAnn, 1);
+  }
+
+  NodeLog one_{1};
+  NodeLog two_{2};
+};
+
+INSTANTIATE_TEST_SUITE_P(Blocks, WhoOfAPair, ::testing::Bool());
+
+TEST_P(WhoOfAPair, CountsACopyAndItsOriginalAsOne) {
+  share_anns_port();
+  one_.ends(2h, kAnn).starts(3h, kBob).runs_until(5h);
+  two_.ends(2h - 4min, kAnn, 1).starts(3h + 5ms, kBob, 1).runs_until(5h);
+  for (const Offset time : std::array<Offset, 4>{1h - 3ms, 1h, 90min, 2h})
+    EXPECT_THAT(ask(time), is_sure_of(kAnn));
+  ASSERT_EQ(ask(90min).candidates.size(), 1);
+  EXPECT_EQ(ask(90min).candidates[0].start, kDay + 1h);
+  EXPECT_THAT(ask(150min), names_nobody("show nobody"));
+  EXPECT_THAT(ask(4h), is_sure_of(kBob));
+}
+
+TEST_P(WhoOfAPair, FollowsTheSurvivorOfABoxThatNeverReturns) {
+  share_anns_port();
+  two_.ends(3h, kAnn).starts(4h, kBob).ends(5h, kBob).runs_until(50h);
+  for (const Offset time : {1h, 2h, 3h}) EXPECT_THAT(ask(time), is_sure_of(kAnn));
+  EXPECT_THAT(ask(210min), names_nobody("Node 2 logged that 100.64.0.1 gave the port up at"));
+  EXPECT_THAT(ask(210min), names_nobody("The logs of node 1 end at 2026-12-20T01:00:00.000Z"));
+  for (const Offset time : std::array<Offset, 2>{4h, 5h}) EXPECT_THAT(ask(time), is_sure_of(kBob));
+  EXPECT_THAT(candidates_of(ask(6h)), IsEmpty());
+}
+
+TEST_P(WhoOfAPair, FollowsAPortToTheSurvivorAndBack) {
+  share_anns_port();
+  one_.boots(2h).starts(2h + 1s, kAnn, 2).ends(3h, kAnn).runs_until(5h);
+  two_.ends(3h + 5ms, kAnn, 1).runs_until(5h);
+  for (const Offset time : {90min, 120min, 150min}) EXPECT_THAT(ask(time), is_sure_of(kAnn));
+  EXPECT_THAT(candidates_of(ask(4h)), IsEmpty());
+}
+
+TEST_P(WhoOfAPair, IsSureOfTheHostThatAReturnedBoxGivesThePort) {
+  share_anns_port();
+  one_.boots(3h).starts(3h + 10s, kBob).runs_until(5h);
+  two_.ends(2h, kAnn).starts(3h + 11s, kBob, 1).runs_until(5h);
+  EXPECT_THAT(ask(150min), names_nobody("the box crashed"));
+  EXPECT_THAT(ask(3h + 20s), is_sure_of(kBob));
+}
+
+TEST_P(WhoOfAPair, FollowsAPortThroughACleanStop) {
+  share_anns_port();
+  one_.ends(2h, kAnn).stops(2h, FlowState::dropped).boots(4h).runs_until(5h);
+  two_.ends(3h, kAnn).runs_until(5h);
+  for (const Offset time : {90min, 120min, 150min}) EXPECT_THAT(ask(time), is_sure_of(kAnn));
+  EXPECT_THAT(candidates_of(ask(210min)), IsEmpty());
+}
+
+TEST_P(WhoOfAPair, TrustsNoStateFileOverTheBoxThatWasRunning) {
+  share_anns_port();
+  one_.stops(2h, FlowState::kept).boots(5h, FlowState::kept).ends(5h + 1s, kAnn).runs_until(7h);
+  two_.ends(3h, kAnn).starts(4h, kBob).runs_until(7h);
+  EXPECT_THAT(ask(150min), is_sure_of(kAnn));
+  EXPECT_THAT(ask(210min), names_nobody("Node 1 was not running"));
+  for (const Offset time : {4h, 5h, 6h}) EXPECT_THAT(ask(time), is_sure_of(kBob));
+}
+
+TEST_P(WhoOfAPair, TrustsWhicheverBoxKeptThePortInASplit) {
+  share_anns_port();
+  one_.ends(4h, kAnn).runs_until(5h);
+  two_.ends(2h, kAnn).runs_until(5h);
+  EXPECT_THAT(ask(3h), is_sure_of(kAnn));
+  two_.starts(210min, kAnn, 1).ends(270min, kAnn);
+  EXPECT_THAT(ask(260min), is_sure_of(kAnn));
+}
+
+TEST_P(WhoOfAPair, TakesNoQuietBoxForDeadBecauseItsStandbyLetGo) {
+  share_anns_port();
+  two_.ends(1h + 1s, kAnn, 1).starts(1h + 2s, kAnn, 1);
+  two_.ends(2h, kAnn).stops(2h, FlowState::dropped);
+  EXPECT_THAT(ask(1h + 1500ms), names(kAnn, "The logs of node 1 end at"));
+  EXPECT_THAT(ask(3h), names(kAnn, "The logs of node 1 end at"));
+}
+
+TEST_P(WhoOfAPair, MakesUpForWhatOneBoxLost) {
+  share_anns_port();
+  one_.loses(90min, 210min).ends(4h, kBob).runs_until(5h);
+  two_.ends(2h, kAnn, 1).starts(3h, kBob, 1).ends(4h, kBob, 1).runs_until(5h);
+  if (GetParam()) one_.lines.erase(4h);  // its `since` would be Ann's
+  EXPECT_THAT(ask(100min), is_sure_of(kAnn));
+  EXPECT_THAT(ask(200min), is_sure_of(kBob));
+}
+
+TEST_P(WhoOfAPair, GoesByTheClockOfTheBoxThatCarriedThePackets) {
+  one_.boots(0h).starts(1h, kAnn).ends(2h, kAnn).starts(2h + 100ms, kBob).runs_until(5h);
+  for (const Offset skew : {-2s, 2s}) {
+    two_.lines.clear();
+    two_.boots(0h).starts(1h + skew, kAnn, 1).ends(2h + skew, kAnn, 1);
+    two_.starts(2h + 100ms + skew, kBob, 1).runs_until(5h);
+    EXPECT_THAT(ask(2h - 1s), names(kAnn, "near a change of owner"));
+    EXPECT_THAT(ask(2h + 1s), names(kBob, "near a change of owner"));
+    EXPECT_THAT(ask(3h), is_sure_of(kBob));
+  }
+}
+
+TEST_P(WhoOfAPair, NamesNobodyIfTwoRunningBoxesDisagree) {
+  one_.boots(0h).starts(1h, kAnn).runs_until(5h);
+  two_.boots(0h).starts(2h, kBob).runs_until(5h);
+  EXPECT_THAT(ask(90min), is_sure_of(kAnn));
+  EXPECT_THAT(ask(3h), names_nobody("logs disagree"));
+}
+
+TEST_P(WhoOfAPair, TakesTheRangesFromABoxThatWasRunningAndHeldThem) {
+  nat_ = kNarrowRanges;
+  one_ = NodeLog(1, kWideRanges).boots(0h);
+  two_ = NodeLog(2, kNarrowRanges).boots(2h).runs_until(5h);
+  EXPECT_THAT(ask(3h), is_sure_of(kBob));
+  one_ = NodeLog(1, kNarrowRanges).boots(0h).stops(3h, FlowState::dropped);
+  one_.lines.merge(NodeLog(1).boots(3h + 1s).runs_until(5h).lines);
+  for (const Offset time : {60min, 150min, 240min}) {
+    EXPECT_THAT(ask(time), is_sure_of(kBob));
+    EXPECT_EQ(ask(time).candidates.size(), 1);
+  }
+}
+
+TEST_F(Who, FollowsAMappingThroughTheRestartThatAddsSync) {
+  std::string lines = boots(0h) + starts(1h, kAnn) + stops(2h, FlowState::kept);
+  NodeLog one(1);
+  for (const auto& line : one.boots(2h + 1s, FlowState::kept).ends(3h, kAnn).lines)
+    lines += line.second;
+  files_ = {{"a/events", lines}, {"b/events", NodeLog(2).boots(4h).lines.begin()->second}};
+  for (const Offset time : {90min, 150min}) EXPECT_THAT(at(time), is_sure_of(kAnn));
+  EXPECT_THAT(candidates_of(at(5h)), IsEmpty());
 }
 
 TEST(Rotations, AreTheLogAndItsNumberedOrDatedCopies) {

@@ -95,6 +95,30 @@ class WhoProperty : public ::testing::TestWithParam<std::tuple<Nat, uint32_t>> {
     return files;
   }
 
+  // The logs of a pair whose first box is killed halfway. The second has copies until then, which
+  // it logs by a clock that is `skew` ahead.
+  std::vector<std::string> logs_of_a_takeover(Time::duration skew) {
+    std::vector<std::string> files;
+    for (const Node node : {1, 2}) {
+      BoxEvents run;
+      run.begin("gw", range_runs_of(config()), began_ - 1min, node);
+      run.start(FlowState::dropped);
+      files.push_back(run.take_lines(began_ - 1min));
+    }
+    for (Event event : box_.events()) {
+      if (event.time < killed()) {
+        files[0] += to_json_line(event, {}, 1);
+        event.peer = 1;
+      }
+      event.time += skew;
+      event.since += skew;
+      files[1] += to_json_line(event, {}, 2);
+    }
+    return files;
+  }
+
+  Time killed() const { return departures_[departures_.size() / 2].time; }
+
   Answer ask(const std::vector<std::string>& files, const Question& question) {
     Evidence evidence(question);
     for (size_t i = files.size(); i-- != 0;) {
@@ -121,6 +145,7 @@ class WhoProperty : public ::testing::TestWithParam<std::tuple<Nat, uint32_t>> {
                        nat_.keys, nat_.has_nat64 ? "[nat64]\nprefix = 2001:db8:64::/96\n" : ""),
            {.workers = std::get<1>(GetParam())}};
   std::mt19937 random_{std::get<1>(GetParam())};
+  Time began_ = box_.now();
   BoxEvents run_;
   std::string first_lines_;
   std::vector<Departure> departures_;
@@ -179,6 +204,23 @@ TEST_P(WhoProperty, NamesNoWrongHostWhenAFileIsMissing) {
     }
   }
   EXPECT_GT(unnamed, 0);
+}
+
+TEST_P(WhoProperty, NamesTheSenderBeforeAndAfterATakeover) {
+  const std::vector<std::string> alone = log_files(1);
+  const std::vector<std::string> pair = logs_of_a_takeover(0ms);
+  const Time::duration skew = std::get<1>(GetParam()) == 1 ? 2s : -2s;
+  const std::vector<std::string> skewed = logs_of_a_takeover(skew);
+  for (size_t i = 0; i < departures_.size(); i += 12) {
+    Departure packet = departures_[i];
+    Answer answer = ask(pair, about(packet));
+    ASSERT_EQ(answer.subscriber, packet.subscriber) << describe(packet, answer);
+    ASSERT_LE(answer.doubts.size(), ask(alone, about(packet)).doubts.size())
+        << describe(packet, answer);
+    if (packet.time >= killed()) packet.time += skew;
+    answer = ask(skewed, about(packet));
+    ASSERT_EQ(answer.subscriber, packet.subscriber) << describe(packet, answer);
+  }
 }
 
 INSTANTIATE_TEST_SUITE_P(Nats, WhoProperty,
