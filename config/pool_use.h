@@ -18,7 +18,7 @@ AddressSet translated(AddressSet hosts, const Config& config);
 // Whether this box is among a pool's `nodes`, as it always is without [sync].
 bool is_held_here(NodeSet nodes, const Config& config);
 
-// How many of an address's free ports or blocks each of a pool's nodes gives out, at the least.
+// How many of an address's free ports or blocks each of a pool's nodes gives out, to within two.
 uint32_t share_of(uint32_t count, const AddressPool& pool);
 
 AddressSet static_hosts(const Config& config);
