@@ -28,6 +28,7 @@ int main(int argc, char** argv) {
   commands.push_back(make_routes_command());
   commands.push_back(make_neighbours_command());
   commands.push_back(make_reload_command());
+  commands.push_back(make_ready_command());
 
   return run_command_line(commands, std::vector<std::string>(argv + 1, argv + argc));
 }

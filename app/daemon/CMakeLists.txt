@@ -8,4 +8,4 @@ pkg_check_modules(PROMETHEUS REQUIRED IMPORTED_TARGET prometheus-cpp-core)
 cuckoowall_library(metrics SOURCES metrics.cpp USES control PkgConfig::PROMETHEUS)
 
 cuckoowall_library(run_command SOURCES daemon.cpp
-                   USES cli_rules control dataplane metrics preflight warm_restart)
+                   USES cli_rules control dataplane metrics preflight sync_service warm_restart)

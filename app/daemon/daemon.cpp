@@ -20,6 +20,7 @@
 #include "app/daemon/metrics.h"
 #include "app/daemon/state/state_writer.h"
 #include "app/daemon/state/warm_restart.h"
+#include "app/daemon/sync/sync_service.h"
 #include "app/dataplane/dataplane.h"
 #include "app/dataplane/host/preflight.h"
 #include "app/support/connection.h"
@@ -154,7 +155,7 @@ std::string summarise(Dataplane& dataplane, const BufferAccount& buffers) {
                             with_commas(buffers.leaked));
 }
 
-// A Dataplane with its control socket, log, metrics and state file.
+// A Dataplane with its control socket, log, metrics, state file and state sync.
 class Daemon {
  public:
   // Opens the sockets, the log and the ports, or throws an Error. No packet moves yet.
@@ -177,6 +178,7 @@ class Daemon {
   std::filesystem::path state_file_;
   PrivateSocket control_socket_;  // its lock keeps the next instance out until the flows are saved
   File metrics_listener_;
+  std::unique_ptr<SyncService> sync_;  // null without [sync]
   EventLog log_;
   Dataplane dataplane_;
   LiveWorkers workers_{dataplane_};
@@ -189,15 +191,20 @@ DataplaneSetup with_sinks(DataplaneSetup setup, EventLog& log, uint32_t workers)
   return setup;
 }
 
+std::unique_ptr<SyncService> sync_of(const Config& config) {
+  return config.sync ? std::make_unique<SyncService>(*config.sync) : nullptr;
+}
+
 Daemon::Daemon(const std::filesystem::path& rules, const std::shared_ptr<const Policy>& policy,
                DataplaneSetup setup)
     : state_file_(policy->config().system.state_file),
       control_socket_(policy->config().system.control_socket, PrivateSocket::Owner::starting),
       metrics_listener_(policy->config().metrics ? listen_on(*policy->config().metrics) : File()),
+      sync_(sync_of(policy->config())),
       log_(policy->steering().workers(), policy->config().log,
            {.workers = [clock = setup.clock] { return clock.now(); }}),
       dataplane_(policy, with_sinks(std::move(setup), log_, policy->steering().workers())),
-      controller_(rules, workers_, log_, manager_) {}
+      controller_(rules, workers_, log_, manager_, sync_.get()) {}
 
 void Daemon::run() {
   log_.begin_run(host_name(), workers_.policy()->config());
@@ -207,6 +214,7 @@ void Daemon::run() {
   try {
     // From here on the file is out of date. A crash must not bring back flows that have ended.
     if (!state_file_.empty()) remove_state_file(state_file_);
+    if (sync_) sync_->start(workers_);
     ran_well = serve();
   } catch (...) {
     stop();
@@ -266,6 +274,7 @@ bool Daemon::supervise() {
 bool Daemon::stop() {
   log_.follow_ranges(workers_.policy()->config());
   dataplane_.stop();
+  if (sync_) sync_->stop();  // before any flow ends, since the peers are to carry on with them
   for (uint32_t worker = 0; worker < workers_.count(); ++worker) {
     workers_.call(worker,
                   [](const Workers::JobContext& context) { context.pipeline.reclaim_expired(); });

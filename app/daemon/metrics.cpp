@@ -89,6 +89,35 @@ void add_drops_and_rules(Page& page, const Snapshot& snapshot) {
   }
 }
 
+void add_sync(Page& page, const SyncStatus& sync) {
+  const auto label_of = [](const PeerStatus& peer) -> Labels::value_type {
+    return {"peer", peer.address.empty() ? fmt::format("node {}", peer.node) : peer.address};
+  };
+  const auto add_each = [&](const std::function<double(const PeerStatus&)>& value) {
+    for (const PeerStatus& peer : sync.peers) page.add(value(peer), {label_of(peer)});
+  };
+  for (const auto& stat : sync_stat_list()) {
+    page.begin(fmt::format("sync_{}", stat.name), stat.kind, stat.help);
+    page.add(stat.value(sync));
+  }
+  page.begin("sync_peer_state", StatKind::gauge,
+             "1 for the state that a peer is in. Unless it is in_sync, a takeover loses flows.");
+  for (const PeerStatus& peer : sync.peers) {
+    for (const std::string_view state : kPeerStateNames)
+      page.add(state == name(peer.state) ? 1 : 0, {label_of(peer), {"state", std::string(state)}});
+  }
+  page.begin("sync_peer_lag_seconds", StatKind::gauge,
+             "Age of the oldest change that a peer has not confirmed. High: it is slow or down.");
+  add_each([](const PeerStatus& peer) { return in_seconds(peer.lag); });
+  page.begin("sync_peer_differences", StatKind::gauge,
+             "Parts of a peer's rule file that differ. Above 0: a takeover may end some flows.");
+  add_each([](const PeerStatus& peer) { return peer.differences.size(); });
+  for (const auto& stat : peer_stat_list()) {
+    page.begin(fmt::format("sync_peer_{}", stat.name), stat.kind, stat.help);
+    add_each(stat.value);
+  }
+}
+
 }  // namespace
 
 std::string to_metrics(const Snapshot& snapshot) {
@@ -98,6 +127,7 @@ std::string to_metrics(const Snapshot& snapshot) {
   add_ports(page, snapshot.ports);
   add_workers(page, snapshot.workers);
   add_drops_and_rules(page, snapshot);
+  if (snapshot.box.sync) add_sync(page, *snapshot.box.sync);
   return page.text();
 }
 

@@ -57,15 +57,31 @@ bool SocketAddress::connect(const File& socket) const {
   return ::connect(socket.descriptor(), get(), size_) == 0;
 }
 
-File listen_on(const Endpoint& endpoint) {
+File listen_on(const Endpoint& endpoint, LocalAddress local) {
   const std::string name = to_string(endpoint);
   const SocketAddress address(endpoint);
   File listener = address.open(SOCK_STREAM);
   const int yes = 1;  // or a restart would have to wait out the last run's TIME-WAIT
   setsockopt(listener.descriptor(), SOL_SOCKET, SO_REUSEADDR, &yes, sizeof yes);
+  if (local == LocalAddress::may_come_later)  // it holds for IPv6 too
+    setsockopt(listener.descriptor(), IPPROTO_IP, IP_FREEBIND, &yes, sizeof yes);
   if (!address.bind(listener) || listen(listener.descriptor(), SOMAXCONN) != 0)
     fail_to("listen on", name);
   return listener;
+}
+
+File accept_from(const File& listener, Endpoint& caller) {
+  sockaddr_in6 native{};
+  socklen_t size = sizeof native;
+  File socket(accept4(listener.descriptor(), reinterpret_cast<sockaddr*>(&native), &size,
+                      SOCK_NONBLOCK | SOCK_CLOEXEC));
+  caller = {load<Ipv6>(&native.sin6_addr), Be16{native.sin6_port}.value()};
+  if (IN6_IS_ADDR_V4MAPPED(&native.sin6_addr)) caller.address = caller.address.v4();
+  if (native.sin6_family == AF_INET) {
+    const auto ipv4 = load<sockaddr_in>(&native);
+    caller.address = load<Ipv4>(&ipv4.sin_addr);
+  }
+  return socket;
 }
 
 namespace {

@@ -33,8 +33,13 @@ class SocketAddress {
   socklen_t size_ = 0;
 };
 
+enum class LocalAddress : uint8_t { must_exist, may_come_later };
+
 // Throws an Error.
-File listen_on(const Endpoint& endpoint);
+File listen_on(const Endpoint& endpoint, LocalAddress local = LocalAddress::must_exist);
+
+// The next caller of an IP listener, as a socket that never blocks. It is not open if none waits.
+File accept_from(const File& listener, Endpoint& caller);
 
 // A listening Unix socket that only its owner can use. While this object lives, a lock on
 // PATH.lock keeps other processes from taking the path.

@@ -231,10 +231,17 @@ restart, is refused and leaves the old rules in force. If the file changes an
 outside address, *reload* warns of any forward, static or pool that still uses
 the old one.
 
+## ready
+
+Ends with status 0 once the box can carry its peers' flows, which a running box
+without a [sync] section always can. Otherwise it prints the reason and ends
+with status 1, also when no instance answers within two seconds. It does not
+wait for a reload or another command, so it suits a health check.
+
 # CONTROL OPTIONS
 
-These are for *stats*, *flows*, *hosts*, *kill*, *trace*, *routes*, *neighbours* and
-*reload*. Each gives up with status 1 after eight seconds if the instance is stopped or stuck.
+These are for *stats*, *flows*, *hosts*, *kill*, *trace*, *routes*, *neighbours*,
+*reload* and *ready*. Each gives up with status 1 within eight seconds if the instance is stopped or stuck.
 
 *--socket* _PATH_
 	The instance's control socket. Default: /run/cuckoowall/control.sock.

@@ -9,6 +9,7 @@
 #include "app/daemon/control/protocol.h"
 #include "app/daemon/control/rows.h"
 #include "app/daemon/control/tables.h"
+#include "app/support/socket.h"
 #include "app/support/units.h"
 #include "config/values.h"
 
@@ -65,12 +66,15 @@ class ControlCommand : public Command {
                    filter_[option.name], option.help);
   }
 
-  Outcome ask(const std::function<void(const std::string& row)>& take) {
+  std::filesystem::path socket() const { return socket_.value_or(SystemConfig().control_socket); }
+
+  Outcome ask(const std::function<void(const std::string& row)>& take,
+              const ClientTimeouts& timeouts = {}) {
     for (const auto& [option, value] : filter_) {
       if (value) request_.filter[option] = *value;
     }
     check_request(request_);
-    return ask_daemon(socket_.value_or(SystemConfig().control_socket), request_, take);
+    return ask_daemon(socket(), request_, take, timeouts);
   }
 
   Json ask_for_one_row() {
@@ -279,6 +283,37 @@ class ReloadCommand final : public ControlCommand {
   }
 };
 
+class ReadyCommand final : public ControlCommand {
+ public:
+  ReadyCommand() : ControlCommand("ready", "Say whether the box can carry its peers' flows") {}
+
+  void run(Verbosity /*verbosity*/) override {
+    const std::string reason = why_not();
+    const bool is_ready = reason.empty();
+    if (json_)
+      print_now(to_line(Json{{"ready", is_ready}, {"reason", is_ready ? Json() : Json(reason)}}));
+    if (!is_ready) throw Error::failed("not ready: " + reason);
+    if (!json_) print_now("Ready.\n");
+  }
+
+ private:
+  void declare_own(Arguments& arguments) override {
+    arguments.footer("The status is 0 if it can, and else 1, also when no daemon answers.");
+  }
+
+  // A health check runs this every second, so it waits neither for a start nor for a stuck daemon.
+  std::string why_not() {
+    if (PrivateSocket::is_starting(socket())) return "the daemon has not finished starting";
+    try {
+      return ask([](const std::string&) {}, {.silence = 1s, .ping = 1s, .longest_silence = 2s})
+          .error;
+    } catch (const Error& error) {
+      if (error.status() == ExitStatus::bad_input) throw;
+      return error.what();
+    }
+  }
+};
+
 }  // namespace
 
 std::unique_ptr<Command> make_stats_command() { return std::make_unique<StatsCommand>(); }
@@ -289,5 +324,6 @@ std::unique_ptr<Command> make_trace_command() { return std::make_unique<TraceCom
 std::unique_ptr<Command> make_routes_command() { return std::make_unique<RoutesCommand>(); }
 std::unique_ptr<Command> make_neighbours_command() { return std::make_unique<NeighboursCommand>(); }
 std::unique_ptr<Command> make_reload_command() { return std::make_unique<ReloadCommand>(); }
+std::unique_ptr<Command> make_ready_command() { return std::make_unique<ReadyCommand>(); }
 
 }  // namespace cuckoowall

@@ -16,5 +16,6 @@ std::unique_ptr<Command> make_trace_command();
 std::unique_ptr<Command> make_routes_command();
 std::unique_ptr<Command> make_neighbours_command();
 std::unique_ptr<Command> make_reload_command();
+std::unique_ptr<Command> make_ready_command();
 
 }  // namespace cuckoowall

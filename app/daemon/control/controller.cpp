@@ -17,9 +17,10 @@ constexpr std::chrono::milliseconds kTraceCollectionInterval{20};
 }  // namespace
 
 Controller::Controller(std::filesystem::path rules, Workers& workers, EventLog& log,
-                       ServiceManager& manager)
+                       ServiceManager& manager, SyncControl* sync)
     : workers_(workers),
       log_(log),
+      sync_(sync),
       started_(workers.now()),
       reloader_(std::move(rules), workers, log, manager),
       tracer_(workers) {
@@ -46,11 +47,29 @@ void Controller::serve(Connection& client) {
 
 Reloaded Controller::reload() {
   const std::scoped_lock lock(recheck_mutex_);
-  return reloader_.reload();
+  Reloaded result = reloader_.reload();
+  const std::shared_ptr<const Policy> policy = workers_.policy();
+  const std::optional<SyncConfig>& config = policy->config().sync;
+  if (sync_ == nullptr || !config || result.outcome.status != ExitStatus::done) return result;
+  try {
+    sync_->follow(*config);
+  } catch (const Error& error) {
+    print_message(result.outcome.messages.emplace_back(
+        fmt::format("cuckoowall: warning: the old key stays in use: {}", error.what())));
+  }
+  return result;
 }
 
 Snapshot Controller::snapshot() {
-  return take_snapshot(workers_, {workers_.now() - started_, log_.counts(), reloader_.counts()});
+  BoxSnapshot box{workers_.now() - started_, log_.counts(), reloader_.counts()};
+  if (sync_ != nullptr) box.sync = sync_->status();
+  return take_snapshot(workers_, box);
+}
+
+// It asks no worker, so that it need not wait behind a reload or another command.
+Outcome Controller::readiness() const {
+  const std::string reason = sync_ != nullptr ? sync_->status().not_ready : "";
+  return {reason.empty() ? ExitStatus::done : ExitStatus::failed, reason};
 }
 
 FlowFilter Controller::filter_of(const Request& request) const {
@@ -62,6 +81,8 @@ Outcome Controller::execute(const Request& request, Connection& client) {
     for (uint32_t worker = 0; worker < workers_.count(); ++worker) {
       workers_.call(worker, [](const Workers::JobContext&) {});
     }
+  } else if (request.command == "ready") {
+    return readiness();
   } else if (request.command == "stats") {
     client.write(to_line(to_row(snapshot())));
   } else if (request.command == "flows") {

@@ -12,7 +12,9 @@ namespace cuckoowall {
 // The daemon's end of the control commands. Many threads may call it at once.
 class Controller {
  public:
-  Controller(std::filesystem::path rules, Workers& workers, EventLog& log, ServiceManager& manager);
+  // `sync` is null for a box without [sync].
+  Controller(std::filesystem::path rules, Workers& workers, EventLog& log, ServiceManager& manager,
+             SyncControl* sync = nullptr);
 
   // Reads one request and answers it.
   void serve(Connection& client);
@@ -23,6 +25,7 @@ class Controller {
  private:
   FlowFilter filter_of(const Request& request) const;
   Outcome execute(const Request& request, Connection& client);
+  Outcome readiness() const;
   void send_flows(const FlowFilter& filter, Connection& client);
   void send_hosts(const Request& request, Connection& client);
   Outcome send_routes(const FlowFilter& filter, Connection& client);
@@ -32,6 +35,7 @@ class Controller {
 
   Workers& workers_;
   EventLog& log_;
+  SyncControl* sync_;
   Time started_;
   std::mutex recheck_mutex_;  // reloads and kills take turns
   Reloader reloader_;

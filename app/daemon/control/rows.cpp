@@ -101,6 +101,25 @@ Json worker_row(size_t index, const WorkerSnapshot& worker) {
   return row;
 }
 
+Json node_or_null(Node node) { return node == kNoNode ? Json() : Json(node); }
+
+Json sync_row(const SyncStatus& sync) {
+  Json row{{"node", sync.node}, {"not_ready", text_or_null(sync.not_ready)}};
+  put_stats(row, sync_stat_list(), sync);
+  row["last_refusal"] = text_or_null(sync.last_refusal);
+  row["peers"] = Json::array();
+  for (const PeerStatus& peer : sync.peers) {
+    row["peers"].push_back({{"node", node_or_null(peer.node)},
+                            {"address", text_or_null(peer.address)},
+                            {"state", name(peer.state)},
+                            {"trouble", text_or_null(peer.trouble)},
+                            {"lag_seconds", std::chrono::duration<double>(peer.lag).count()},
+                            {"differences", peer.differences}});
+    put_stats(row["peers"].back(), peer_stat_list(), peer);
+  }
+  return row;
+}
+
 // Turns counters into rates, in place.
 struct RateConverter {
   double seconds;
@@ -114,6 +133,18 @@ struct RateConverter {
     for (const Stat<Of>& stat : stats) {
       if (stat.kind != StatKind::counter || !row.contains(stat.name)) continue;
       rate(row.at(stat.name), before.value(stat.name, 0.0));
+    }
+  }
+
+  void rate_sync(Json& sync, const Json& before) const {
+    rate_all(sync, before, sync_stat_list());
+    for (Json& peer : sync.at("peers")) {
+      Json earlier = peer;
+      for (const Json& other : before.at("peers")) {
+        if (other.at("node") == peer.at("node") && other.at("address") == peer.at("address"))
+          earlier = other;
+      }
+      rate_all(peer, earlier, peer_stat_list());
     }
   }
 };
@@ -135,6 +166,7 @@ Json to_row(const FlowInfo& as_held, const Policy& policy) {
   row["service"] = text_or_null(service_of(flow));
   row["by_pinhole"] = flow.by_pinhole;
   row["in_block"] = flow.in_block;
+  if (policy.config().sync) row["peer"] = node_or_null(flow.peer);
   return row;
 }
 
@@ -220,6 +252,7 @@ Json to_row(const Snapshot& snapshot) {
   for (const RuleSnapshot& rule : snapshot.rules) {
     row["rules"].push_back({{"section", rule.section}, {"name", rule.name}, {"hits", rule.hits}});
   }
+  if (snapshot.box.sync) row["sync"] = sync_row(*snapshot.box.sync);
   return row;
 }
 
@@ -232,6 +265,8 @@ Json rates_between(const Json& before, const Json& after) {
   converter.rate_all(rates, before, worker_stat_list());
   converter.rate_all(rates, before, box_stat_list());
   converter.rate_all(rates, before, routing_stat_list());
+  if (rates.contains("sync") && before.contains("sync"))
+    converter.rate_sync(rates["sync"], before.at("sync"));
   // Interfaces and rules go by name, since a reload may have changed their lists.
   std::map<std::string, const Json*> earlier_ports;
   for (const Json& port : before.at("ports")) earlier_ports[port_name(port)] = &port;

@@ -30,6 +30,36 @@ constexpr Stat<BoxSnapshot> kBoxStats[] = {
      "1 if the last reload was refused: the rules in force are not those in the file."},
     {"max_blocks", kGauge, CUCKOOWALL_VALUE(max_blocks),
      "Port blocks in all the pools, without deterministic ranges. Higher with a wider pool."},
+    {"ready", kGauge, CUCKOOWALL_VALUE(is_ready()),
+     "1 once the box can carry its peers' flows. At 0 a takeover would lose connections."},
+    {"ports_withheld", kGauge, CUCKOOWALL_VALUE(ports_withheld),
+     "Unused ports and blocks that a peer may still hold. High: a peer is down or slow."},
+};
+
+constexpr Stat<SyncStatus> kSyncStats[] = {
+    {"calls_refused", kCounter, CUCKOOWALL_VALUE(calls_refused),
+     "Connections to the sync port that failed. High: a wrong key or node number, or a stranger."},
+};
+
+constexpr Stat<PeerStatus> kPeerStats[] = {
+    {"sessions", kCounter, CUCKOOWALL_VALUE(sessions),
+     "Sessions with this peer. High: the sync link flaps, or the peer keeps restarting."},
+    {"faults", kCounter, CUCKOOWALL_VALUE(faults),
+     "Sessions refused or broken off. Above 0: a wrong key, node or version, or a bad message."},
+    {"gaps", kCounter, CUCKOOWALL_VALUE(gaps),
+     "Times that changes could not be sent. High: the peer or the sync link is too slow."},
+    {"copies_sent", kCounter, CUCKOOWALL_VALUE(copies_sent),
+     "Full copies sent. High: sessions break, or gaps keep needing repair."},
+    {"copies_received", kCounter, CUCKOOWALL_VALUE(copies_received),
+     "Full copies received. High: sessions break, or this box is too slow for the peer."},
+    {"records_sent", kCounter, CUCKOOWALL_VALUE(records_sent),
+     "Flows and ends of flows sent. High: this box carries many short connections."},
+    {"records_received", kCounter, CUCKOOWALL_VALUE(records_received),
+     "Flows and ends of flows received. High: the peer carries many short connections."},
+    {"bytes_sent", kCounter, CUCKOOWALL_VALUE(bytes_sent),
+     "Bytes sent, before TLS. Near the sync link's rate: the peer will fall behind."},
+    {"bytes_received", kCounter, CUCKOOWALL_VALUE(bytes_received),
+     "Bytes received, after TLS. Near the sync link's rate: this box will fall behind."},
 };
 
 constexpr Stat<RoutingStats> kRoutingStats[] = {
@@ -118,6 +148,14 @@ constexpr Stat<WorkerSnapshot> kWorkerStats[] = {
      "PCP and NAT-PMP requests refused. High: hosts are at their limits, or a rule forbids it."},
     {"helper_pinholes", kCounter, CUCKOOWALL_VALUE(counters.helper_pinholes),
      "Pinholes opened for FTP and TFTP. High: many transfers, or a host that abuses a helper."},
+    {"flows_learnt", kCounter, CUCKOOWALL_VALUE(counters.flows_learnt),
+     "Flows copied from peers. High: the peers carry many short connections."},
+    {"flows_taken_over", kCounter, CUCKOOWALL_VALUE(counters.flows_taken_over),
+     "Peers' flows whose packets came here. High without a failover: traffic takes both boxes."},
+    {"peer_flows_denied", kCounter, CUCKOOWALL_VALUE(counters.peer_flows_denied),
+     "Peers' flows that the rules or pools here forbid. Above 0: the rule files differ."},
+    {"peer_flows_no_room", kCounter, CUCKOOWALL_VALUE(counters.peer_flows_no_room),
+     "Peers' flows that found the table full or their port taken. Above 0: a takeover loses them."},
     {"replies_sent", kCounter, CUCKOOWALL_VALUE(counters.replies_sent),
      "Resets, ICMP errors, PCP answers and NAT64 fragments made. High: much traffic is rejected, "
      "too big or out of TTL."},
@@ -147,6 +185,8 @@ constexpr Stat<WorkerSnapshot> kWorkerStats[] = {
      "PCP and NAT-PMP leases held. High: many inside ports are open to strangers."},
     {"tunnels", kGauge, CUCKOOWALL_VALUE(usage.tunnels),
      "GRE, ESP and 6in4 flows from behind the pool. High: hosts may clash over one server."},
+    {"peer_flows", kGauge, CUCKOOWALL_VALUE(usage.peer_flows),
+     "Flows held as copies for peers. High: they fill the table, since they count as flows."},
     {"held_fragments", kGauge, CUCKOOWALL_VALUE(usage.held_fragments),
      "Fragments waiting for their first. High: first fragments are lost, or a fragment flood."},
 };
@@ -159,6 +199,8 @@ std::span<const Stat<BoxSnapshot>> box_stat_list() { return kBoxStats; }
 std::span<const Stat<RoutingStats>> routing_stat_list() { return kRoutingStats; }
 std::span<const Stat<PortStats>> port_stat_list() { return kPortStats; }
 std::span<const Stat<WorkerSnapshot>> worker_stat_list() { return kWorkerStats; }
+std::span<const Stat<SyncStatus>> sync_stat_list() { return kSyncStats; }
+std::span<const Stat<PeerStatus>> peer_stat_list() { return kPeerStats; }
 
 namespace {
 
@@ -209,6 +251,7 @@ Snapshot take_snapshot(Workers& workers, const BoxSnapshot& box) {
   const std::shared_ptr<const Policy> current = workers.policy();
   snapshot.box.max_blocks = count_blocks(current->config());
   RuleTotals rules(*current);
+  int64_t withheld = 0;
   for (uint32_t worker = 0; worker < workers.count(); ++worker) {
     WorkerSnapshot& taken = snapshot.workers.emplace_back();
     taken.cpu = workers.cpu_of(worker);
@@ -221,7 +264,9 @@ Snapshot take_snapshot(Workers& workers, const BoxSnapshot& box) {
       taken.stats = context.stats;
     });
     rules.add(*policy, taken.counters);
+    withheld += static_cast<int64_t>(taken.usage.withheld);
   }
+  snapshot.box.ports_withheld = std::max<int64_t>(withheld, 0);  // they were asked one by one
   snapshot.rules = rules.take();
   return snapshot;
 }

@@ -4,10 +4,12 @@
 // Prometheus metrics.
 
 #include <cstdint>
+#include <optional>
 #include <span>
 #include <string>
 #include <vector>
 
+#include "app/daemon/control/sync_status.h"
 #include "app/daemon/control/workers.h"
 #include "app/daemon/log/event_log.h"
 
@@ -36,7 +38,11 @@ struct BoxSnapshot {
   std::chrono::milliseconds uptime{};
   EventCounts events;
   ReloadCounts reloads;
-  uint64_t max_blocks = 0;  // `take_snapshot` sets it
+  std::optional<SyncStatus> sync;
+  uint64_t max_blocks = 0;  // `take_snapshot` sets these two
+  uint64_t ports_withheld = 0;
+
+  bool is_ready() const { return !sync || sync->not_ready.empty(); }
 };
 
 // Everything that `stats` and the metrics show.
@@ -67,5 +73,7 @@ std::span<const Stat<BoxSnapshot>> box_stat_list();
 std::span<const Stat<RoutingStats>> routing_stat_list();
 std::span<const Stat<PortStats>> port_stat_list();
 std::span<const Stat<WorkerSnapshot>> worker_stat_list();
+std::span<const Stat<SyncStatus>> sync_stat_list();
+std::span<const Stat<PeerStatus>> peer_stat_list();
 
 }  // namespace cuckoowall

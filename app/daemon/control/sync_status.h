@@ -17,6 +17,12 @@ enum class PeerState : uint8_t {
   in_sync,
 };
 
+inline constexpr std::string_view kPeerStateNames[] = {"down", "copying", "behind", "in_sync"};
+
+constexpr std::string_view name(PeerState state) {
+  return kPeerStateNames[static_cast<size_t>(state)];
+}
+
 struct PeerStatus {
   Node node = kNoNode;  // not known until it has answered
   std::string address;  // as `peers` lists it. Empty for one that is known only by its own call
@@ -43,6 +49,22 @@ struct SyncStatus {
   Node node = kNoNode;
   std::string not_ready;  // the reason, or empty once the box can carry its peers' flows
   std::vector<PeerStatus> peers;
+  uint64_t calls_refused = 0;  // connections to `listen` that failed before they were sessions
+  std::string last_refusal;    // the caller's address, and the reason
+};
+
+struct SyncConfig;
+
+// The state sync as the control commands see it. Any thread may call these, and neither waits for
+// a worker or a peer.
+class SyncControl {
+ public:
+  virtual ~SyncControl() = default;
+
+  virtual SyncStatus status() const = 0;
+
+  // After a reload. Throws an Error if the key cannot be read, and then keeps the old one.
+  virtual void follow(const SyncConfig& config) = 0;
 };
 
 }  // namespace cuckoowall

@@ -55,6 +55,11 @@ std::string admission_text(const Json& row) {
   return row.at("rule").is_null() ? note : text_at(row, "rule") + ' ' + note;
 }
 
+std::string copy_note(const Json& row) {
+  const Json peer = row.value("peer", Json());
+  return peer.is_null() ? "" : fmt::format(" (copy from node {})", peer.get<unsigned>());
+}
+
 std::string range_text(const Json& range) {
   if (range.is_null()) return "-";
   return fmt::format("{}-{}", range.at("first_port").get<unsigned>(),
@@ -180,6 +185,45 @@ std::string carrier_lines(const Json& stats) {
   return lines;
 }
 
+std::string peer_table(const Json& peers) {
+  std::vector<Cells> rows{{"PEER", "NODE", "STATE", "LAG", "RECORDS OUT", "RECORDS IN", "BYTES OUT",
+                           "BYTES IN", "SESSIONS", "GAPS", "FAULTS"}};
+  std::string notes;
+  for (const Json& peer : peers) {
+    const std::string node = peer.at("node").is_null() ? "-" : number_text(peer.at("node"));
+    rows.push_back({text_at(peer, "address"), node, text_at(peer, "state"),
+                    fmt::format("{:.3f}s", peer.at("lag_seconds").get<double>())});
+    add_numbers(rows.back(), peer,
+                {"records_sent", "records_received", "bytes_sent", "bytes_received", "sessions",
+                 "gaps", "faults"});
+    const std::string title = node == "-" ? "Peer " + text_at(peer, "address") : "Node " + node;
+    if (!peer.at("trouble").is_null())
+      notes += fmt::format("{} is down: {}\n", title, text_at(peer, "trouble"));
+    for (const Json& subject : peer.at("differences"))
+      notes += fmt::format("{} differs in {}\n", title, escaped(subject.get<std::string>()));
+  }
+  return aligned("<><>>>>>>>>", rows) + '\n' + notes;
+}
+
+std::string sync_lines(const Json& stats) {
+  if (!stats.contains("sync")) return "";
+  const auto stat = [&](const char* key) { return number_text(stats.at(key)); };
+  const Json& sync = stats.at("sync");
+  std::string lines = peer_table(sync.at("peers"));
+  lines += fmt::format(
+      "This box is node {}, and is {}\n"
+      "Peers' flows: {}; learnt: {}; taken over: {}; refused: {} by the rules, {} for lack of "
+      "room\n"
+      "Ports and blocks withheld for peers: {}\n",
+      number_text(sync.at("node")),
+      sync.at("not_ready").is_null() ? "ready" : "not ready: " + text_at(sync, "not_ready"),
+      stat("peer_flows"), stat("flows_learnt"), stat("flows_taken_over"), stat("peer_flows_denied"),
+      stat("peer_flows_no_room"), stat("ports_withheld"));
+  if (sync.at("last_refusal").is_null()) return lines;
+  return lines + fmt::format("Calls refused: {}; the last from {}\n",
+                             number_text(sync.at("calls_refused")), text_at(sync, "last_refusal"));
+}
+
 // Where a traced packet went, for a box with more than two sides.
 std::string way_out(const Json& row) {
   if (row.value("to_kernel", false)) return ", for Linux";
@@ -222,10 +266,11 @@ std::string flow_line(const Json& row) {
           ? fmt::format(kInterfaceColumns, text_at(row, "from_interface"),
                         text_at(row, "to_interface"))
           : "";
-  return fmt::format(
-      kFlowColumns, text_at(row, "protocol"), inside, external == inside ? "-" : external,
-      flow_end_at(row, "remote"), text_at(row, "direction"), text_at(row, "state"),
-      fmt::format("{}s", row.at("seconds_left").get<int64_t>()), interfaces, admission_text(row));
+  return fmt::format(kFlowColumns, text_at(row, "protocol"), inside,
+                     external == inside ? "-" : external, flow_end_at(row, "remote"),
+                     text_at(row, "direction"), text_at(row, "state"),
+                     fmt::format("{}s", row.at("seconds_left").get<int64_t>()), interfaces,
+                     admission_text(row) + copy_note(row));
 }
 
 std::string host_heading(const Json& /*first*/) {
@@ -286,8 +331,8 @@ std::string trace_line(const Json& row) {
 }
 
 std::string stats_tables(const Json& stats) {
-  return fmt::format("{}\n{}\n{}{}{}{}{}", port_table(stats), worker_table(stats),
-                     drop_table(stats), rule_table(stats), carrier_lines(stats),
+  return fmt::format("{}\n{}\n{}{}{}{}{}{}", port_table(stats), worker_table(stats),
+                     drop_table(stats), rule_table(stats), sync_lines(stats), carrier_lines(stats),
                      routing_lines(stats), box_lines(stats));
 }
 

@@ -45,7 +45,8 @@ struct TuplePart {
   static constexpr uint8_t kInsideIpv6 = 0x01;
   static constexpr uint8_t kRemoteIpv6 = 0x02;
   static constexpr uint8_t kOutsideAsks = 0x04;
-  static constexpr unsigned kRealmShift = 3;
+  static constexpr unsigned kRealmShift = 3;   // two bits
+  static constexpr unsigned kEndingShift = 5;  // the rest
 
   uint8_t flags;
   Protocol protocol;
@@ -154,14 +155,16 @@ Type write(std::vector<uint8_t>& bytes, const FlowEnd& end) {
       (tuple.inside.address.family() == Family::ipv6 ? TuplePart::kInsideIpv6 : 0) |
       (tuple.remote.address.family() == Family::ipv6 ? TuplePart::kRemoteIpv6 : 0) |
       (tuple.query == Direction::inbound ? TuplePart::kOutsideAsks : 0) |
-      static_cast<unsigned>(tuple.realm) << TuplePart::kRealmShift;
+      static_cast<unsigned>(tuple.realm) << TuplePart::kRealmShift |
+      static_cast<unsigned>(end.why) << TuplePart::kEndingShift;
   append(bytes, TuplePart{static_cast<uint8_t>(flags), tuple.protocol});
   state_format::append_endpoint(bytes, tuple.inside);
   state_format::append_endpoint(bytes, tuple.remote);
   return Type::flow_end;
 }
 
-bool read(ConstBytes& body, Tuple& tuple) {
+bool read(ConstBytes& body, FlowEnd& end) {
+  Tuple& tuple = end.tuple;
   TuplePart part{};
   if (!take(body, part)) return false;
   const auto has = [&](uint8_t flag) { return (part.flags & flag) != 0; };
@@ -169,9 +172,11 @@ bool read(ConstBytes& body, Tuple& tuple) {
   const Family remote = has(TuplePart::kRemoteIpv6) ? Family::ipv6 : Family::ipv4;
   tuple.protocol = part.protocol;
   tuple.query = has(TuplePart::kOutsideAsks) ? Direction::inbound : Direction::outbound;
-  tuple.realm = static_cast<Realm>(part.flags >> TuplePart::kRealmShift);
+  tuple.realm = static_cast<Realm>(part.flags >> TuplePart::kRealmShift & 3U);
+  end.why = static_cast<Ending>(part.flags >> TuplePart::kEndingShift);
   const bool is_nat64 = inside == Family::ipv6 && tuple.realm == Realm::transit;
-  return tuple.realm <= Realm::local && (inside == remote || is_nat64) &&
+  return tuple.realm <= Realm::local && end.why <= Ending::killed &&
+         (inside == remote || is_nat64) &&
          state_format::take_endpoint(body, inside, tuple.inside) &&
          state_format::take_endpoint(body, remote, tuple.remote);
 }
@@ -226,7 +231,7 @@ bool read(Type type, ConstBytes& body, Message& message) {
       update.copied = type == Type::flow_copied;
       return read(body, update);
     }
-    case Type::flow_end: return read(body, message.emplace<FlowEnd>().tuple);
+    case Type::flow_end: return read(body, message.emplace<FlowEnd>());
     case Type::port_in_use: return read(body, message.emplace<PortInUse>().port);
     case Type::port_question: return read(body, message.emplace<PortQuestion>().port);
     case Type::port_answer: return read(body, message.emplace<PortAnswer>().in_use);
