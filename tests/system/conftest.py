@@ -3,6 +3,8 @@
 import csv
 import json
 import os
+import re
+import shutil
 import subprocess
 from dataclasses import dataclass
 from pathlib import Path
@@ -48,6 +50,17 @@ def rules(tmp_path):
         (tmp_path / "rules.ini").write_text(NAT_RULES + more, encoding="utf-8")
     write()
     return write
+
+
+@pytest.fixture
+def printed_examples(cuckoowall, tmp_path):
+    """`check --print` of all the example files, which shows every key of their sections."""
+    printed = ""
+    for file in shutil.copytree(ROOT / "config/examples", tmp_path / "examples").rglob("*.ini"):
+        # `check` refuses a table that is too large for this machine's memory.
+        file.write_text(re.sub(r"(?m)^(max_flows\w*) = \d+M", r"\1 = 1M", file.read_text()))
+        printed += cuckoowall("check", "--print", file).stdout
+    return printed
 
 
 @dataclass

@@ -149,14 +149,10 @@ def test_the_man_page_has_exactly_the_commands_and_options(prefix, options_by_co
     assert documented == options_by_command
 
 
-def test_the_rule_file_page_has_every_key(prefix, samples):
-    files = [*(prefix / "share/cuckoowall/examples").glob("office*.ini"),
-             samples.parent / "tests/fuzz/config/seeds/carrier.ini"]
-    printed = "".join(output_of(prefix / "bin/cuckoowall", "check", "--print", file)
-                      for file in files)
+def test_the_rule_file_page_has_every_key(prefix, printed_examples):
     page = man_page(prefix, "cuckoowall.ini.5")
     tags = re.findall(r"(?m)^ {7}(\w+) \((?:default|required)", page)
-    assert set(tags) == set(re.findall(r"(?m)^(\w+) = ", printed))
+    assert set(tags) == set(re.findall(r"(?m)^(\w+) = ", printed_examples))
 
 
 def test_completion_offers_every_command_and_option(prefix, options_by_command):
