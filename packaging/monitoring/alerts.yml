@@ -103,3 +103,37 @@ groups:
         labels: {severity: info}
         annotations:
           summary: "{{ $labels.instance }} has restarted"
+
+  # These never fire on a box without [sync].
+  - name: cuckoowall-sync
+    rules:
+      - alert: CuckoowallNotReady
+        expr: cuckoowall_ready == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot take over its peers' flows"
+
+      - alert: CuckoowallPeerNotInSync
+        expr: cuckoowall_sync_peer_state{state="in_sync"} == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} is not in sync with {{ $labels.peer }}"
+
+      - alert: CuckoowallPeerDiffers
+        expr: cuckoowall_sync_peer_differences > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} and {{ $labels.peer }} have different rules or pools"
+
+      - alert: CuckoowallPeerFlowsNotCopied
+        expr: >
+          sum without (worker) (
+            rate(cuckoowall_peer_flows_denied_total[2m]) + rate(cuckoowall_peer_flows_no_room_total[2m])
+          ) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} refuses some of its peers' flows, which a takeover would lose"

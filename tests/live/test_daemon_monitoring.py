@@ -97,6 +97,12 @@ def test_nfcapd_reads_the_start_and_end_of_a_mapping(make_lab, tmp_path):
         assert (record["src4_xlt_ip"], int(record["src_xlt_port"])) == flow.external
 
 
+PEER = "127.0.0.1:4741"
+IN_SYNC = f'sync_peer_state{{peer="{PEER}",state="in_sync"}}'
+
+# The box's peer does not exist. These changes to its metrics make it healthy.
+HEALTHY = {IN_SYNC: steady(1), "ready": steady(1)}
+
 # For each alert, the changes to a healthy box's metrics that must fire it and no other.
 FAULTS = {
     "CuckoowallDown": {"up": steady(0)},
@@ -114,6 +120,10 @@ FAULTS = {
     "CuckoowallRoutesRefused": {"routes_refused_total": RISING},
     "CuckoowallReloadRefused": {"last_reload_refused": steady(1)},
     "CuckoowallRestarted": {"uptime_seconds": "900+60x8 5+60x3"},
+    "CuckoowallNotReady": {"ready": steady(0)},
+    "CuckoowallPeerNotInSync": {IN_SYNC: steady(0)},
+    "CuckoowallPeerDiffers": {f'sync_peer_differences{{peer="{PEER}"}}': steady(1)},
+    "CuckoowallPeerFlowsNotCopied": {'peer_flows_no_room_total{worker="1"}': RISING},
 }
 
 # A box that is hard at work, and has had one burst of losses, but that needs nobody's attention.
@@ -128,12 +138,12 @@ BUSY = {
 
 
 def assert_alerts_and_dashboard_fit(page, folder):
-    series = monitoring.scraped(page, "busy", BUSY)
+    series = monitoring.scraped(page, "busy", HEALTHY | BUSY)
     counts = {'ALERTS{alertstate="firing",instance="busy"}': 0}
 
     assert FAULTS.keys() == monitoring.alert_labels().keys()
     for alert, labels in monitoring.alert_labels().items():
-        series += monitoring.scraped(page, alert, FAULTS[alert])
+        series += monitoring.scraped(page, alert, HEALTHY | FAULTS[alert])
         firing = f'alertstate="firing",instance="{alert}"'
         has_labels = ",".join(f'{label}!=""' for label in labels)
         counts[f"ALERTS{{{firing}}}"] = 1
@@ -153,7 +163,12 @@ def assert_alerts_and_dashboard_fit(page, folder):
 
 def test_the_metrics_suit_promtool_the_alerts_and_the_dashboard(make_lab, tmp_path):
     rule = {'rule a "b" \\ {c} é': {"direction": "outbound", "action": "allow"}}
-    lab = make_lab(workers=2, rules={"metrics": {"listen": "127.0.0.1:9464"}, **rule}).start()
+    key = tmp_path / "sync.key"
+    key.touch(0o600)
+    key.write_text("k" * 32)
+    sync = {"node": 1, "listen": "127.0.0.1:4740", "peers": PEER, "key_file": key}
+    lab = make_lab(workers=2, rules={"metrics": {"listen": "127.0.0.1:9464"}, "sync": sync, **rule})
+    lab.start()
     Dialogue(lab, 7)
     for _ in range(8):
         lab.enter_context(lab.box.socket()).connect(("127.0.0.1", 9464))  # and say nothing
