@@ -233,15 +233,16 @@ the old one.
 
 ## ready
 
-Ends with status 0 once the box can carry its peers' flows, which a running box
-without a [sync] section always can. Otherwise it prints the reason and ends
-with status 1, also when no instance answers within two seconds. It does not
-wait for a reload or another command, so it suits a health check.
+Ends with status 0 if the box can take over its peers' flows. A running box
+without a [sync] section is always ready. If the box is not ready, or does not
+answer within two seconds, *ready* prints the reason and ends with status 1.
+It does not wait for a reload or another command, so it suits a health check.
 
 # CONTROL OPTIONS
 
 These are for *stats*, *flows*, *hosts*, *kill*, *trace*, *routes*, *neighbours*,
-*reload* and *ready*. Each gives up with status 1 within eight seconds if the instance is stopped or stuck.
+*reload* and *ready*. Each gives up with status 1 within eight seconds if the
+instance is stopped or stuck.
 
 *--socket* _PATH_
 	The instance's control socket. Default: /run/cuckoowall/control.sock.
