@@ -142,10 +142,9 @@ def test_the_man_page_has_exactly_the_commands_and_options(prefix, options_by_co
             for heading, text in zip(parts[::2], parts[1::2])}
     documented = {word: tags[word] for word in tags if re.fullmatch("[a-z]+", word)}
     documented[""] = tags["OPTIONS"]
-    for command in ["stats", "flows", "hosts", "kill", "trace", "routes", "neighbours", "reload"]:
-        documented[command] |= tags["CONTROL"]
-    for command in ["flows", "kill", "trace"]:
-        documented[command] |= tags["FILTERS"]
+    for heading, commands in re.findall(r"(?m)^([A-Z]+).*\n +These are for (.*?)\.", page):
+        for command in re.split(", | and ", commands):
+            documented[command] |= tags[heading]
     assert documented == options_by_command
 
 
