@@ -16,7 +16,6 @@ constexpr Ipv4 kWebServer = Ipv4::of(0xc612ff01);  // 198.18.255.1, which a forw
 constexpr uint16_t kHttps = 443;
 constexpr uint16_t kDns = 53;
 
-constexpr uint64_t kShortFlowsAtOnce = 4096;
 constexpr uint16_t kData = 6;  // bytes, which is what a TCP segment in the shortest frame holds
 
 constexpr Step kUp{Direction::outbound, tcp_flag::kAck, kData};
@@ -37,6 +36,11 @@ constexpr std::array kOpenings{Dialogue{Protocol::tcp, kHttps, std::span(kConnec
 
 // A full table then uses about two thirds of the ports.
 uint32_t pool_size_for(const Recipe& recipe) { return (recipe.max_flows - 1) / 40'960 + 1; }
+
+// A small table gets fewer. A flood leaves only a part of it to flows that await their last ACK.
+uint64_t short_flows_at_once(const Recipe& recipe) {
+  return std::min<uint64_t>(4096, recipe.max_flows / (recipe.flood_share != 0 ? 64 : 8));
+}
 
 // Uses the upper half of `random`.
 uint32_t pick_below(uint32_t bound, uint64_t random) { return (random >> 32) * bound >> 32; }
@@ -100,7 +104,7 @@ WireTraffic::WireTraffic(const Recipe& recipe)
       long_flows_to_open_(recipe.long_flows),
       memory_(recipe.long_flows * sizeof(WireFlow), -1, cuckoopp::Paging::eager),
       long_flows_(static_cast<WireFlow*>(memory_.data()), recipe.long_flows),
-      short_flows_(std::min(kShortFlowsAtOnce, recipe.max_flows / 64)) {
+      short_flows_(short_flows_at_once(recipe)) {
   make_all_ready();
 }
 

@@ -96,7 +96,7 @@ def box_with_edit(binary, folder, edit):
 
 
 def test_every_packet_comes_back_right_over_memif(wire):
-    cases = ["established", "new-udp", "connections", "isp-mix"]
+    cases = ["established", "new-udp", "connections", "isp-mix-flood"]
     result = wire("--cases", ",".join(cases))
     assert result.returncode == 0, result.stderr
     rows = json.loads(result.stdout)["rows"]
