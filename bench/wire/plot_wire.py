@@ -9,9 +9,9 @@ import matplotlib  # type: ignore[import]
 from matplotlib.figure import Figure  # type: ignore[import]
 
 PANELS = {
-    "mpps": ("Rate without loss", "millions of packets a second", "linear"),
-    "us_p50": ("Median latency", "microseconds", "linear"),
-    "us_p999": ("Latency at 99.9%", "microseconds", "log"),
+    "mpps": ("Rate without loss", "millions of packets a second"),
+    "us_p50": ("Median latency", "microseconds"),
+    "us_p999": ("Latency at 99.9%", "microseconds"),
 }
 COLOURS = ["#777777", "#0072b2", "#e69f00", "#009e73", "#cc79a7"]  # Okabe and Ito
 
@@ -23,7 +23,7 @@ def main(folder: Path) -> None:
     height = 0.8 / len(programs)
     figure = Figure(figsize=(10, 4.2))
     panels = figure.subplots(1, len(PANELS), sharey=True, width_ratios=[2, 1, 1])
-    for axes, (column, (title, unit, scale)) in zip(panels, PANELS.items()):
+    for axes, (column, (title, unit)) in zip(panels, PANELS.items()):
         for row in rows:
             turn = programs.index(row["program"])
             place = cases.index(row["case"]) - 0.4 + (turn + 0.5) * height
@@ -32,7 +32,7 @@ def main(folder: Path) -> None:
             if column == "mpps" and turn != 0:
                 note = "lost packets" if row["lossy_rounds"] else f"{row['share']:.2f} of testpmd"
                 axes.text(row.get(column, 0), place, f" {note}", va="center", fontsize="x-small")
-        axes.set(title=title, xlabel=unit, xscale=scale)
+        axes.set(title=title, xlabel=unit)
         axes.margins(x=0.15)
         axes.grid(axis="x", alpha=0.3)
     panels[0].set(yticks=range(len(cases)), yticklabels=cases, ylim=(len(cases) - 0.5, -0.5))
