@@ -7,6 +7,7 @@
 namespace cuckoowall::test {
 namespace {
 
+using Nat64Errors = Nat64Test;
 ON_ONE_TO_FIVE_WORKERS(Nat64Errors);
 
 using Codes = std::map<std::pair<int, int>, Message>;

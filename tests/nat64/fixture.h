@@ -241,10 +241,4 @@ inline void expect_nothing_left(Box& box) {
             events_of(box, EventKind::block_end).size());
 }
 
-// NOLINTBEGIN(bugprone-macro-parentheses): the argument is the name of a type
-#define ON_ONE_TO_FIVE_WORKERS(Suite) \
-  using Suite = Nat64Test;            \
-  INSTANTIATE_TEST_SUITE_P(Workers, Suite, testing::Range(1U, 6U))
-// NOLINTEND(bugprone-macro-parentheses)
-
 }  // namespace cuckoowall::test

@@ -8,6 +8,7 @@
 namespace cuckoowall::test {
 namespace {
 
+using Nat64 = Nat64Test;
 ON_ONE_TO_FIVE_WORKERS(Nat64);
 
 TEST_P(Nat64, KeepsOneMappingForEveryDestination) {

@@ -7,7 +7,9 @@
 namespace cuckoowall::test {
 namespace {
 
+using Nat64Headers = Nat64Test;
 ON_ONE_TO_FIVE_WORKERS(Nat64Headers);
+using Nat64Prefixes = Nat64Test;
 ON_ONE_TO_FIVE_WORKERS(Nat64Prefixes);
 
 // ---- Headers

@@ -7,8 +7,11 @@
 namespace cuckoowall::test {
 namespace {
 
+using Nat64Screen = Nat64Test;
 ON_ONE_TO_FIVE_WORKERS(Nat64Screen);
+using Nat64Rules = Nat64Test;
 ON_ONE_TO_FIVE_WORKERS(Nat64Rules);
+using Nat64Subscribers = Nat64Test;
 ON_ONE_TO_FIVE_WORKERS(Nat64Subscribers);
 
 // ---- Addresses that do not belong

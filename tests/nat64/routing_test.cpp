@@ -5,7 +5,9 @@
 namespace cuckoowall::test {
 namespace {
 
+using Nat64Hairpins = Nat64Test;
 ON_ONE_TO_FIVE_WORKERS(Nat64Hairpins);
+using Nat64Routing = Nat64Test;
 ON_ONE_TO_FIVE_WORKERS(Nat64Routing);
 
 // ---- Hairpins

@@ -7,7 +7,9 @@
 namespace cuckoowall::test {
 namespace {
 
+using Nat64Sizes = Nat64Test;
 ON_ONE_TO_FIVE_WORKERS(Nat64Sizes);
+using Nat64Fragments = Nat64Test;
 ON_ONE_TO_FIVE_WORKERS(Nat64Fragments);
 
 // ---- Sizes

@@ -8,6 +8,7 @@
 namespace cuckoowall::test {
 namespace {
 
+using Nat64State = Nat64Test;
 ON_ONE_TO_FIVE_WORKERS(Nat64State);
 
 TEST_P(Nat64State, SurvivesAReloadUnlessANewRuleForbidsIt) {

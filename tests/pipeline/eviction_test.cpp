@@ -65,7 +65,7 @@ class Eviction : public BoxTest {
   std::string near_ = "10.0.0.5";
   std::string far_ = "198.51.100.1";
 };
-INSTANTIATE_TEST_SUITE_P(Workers, Eviction, testing::Values(1, 2, 3, 5));
+INSTANTIATE_TEST_SUITE_P(Workers, Eviction, worker_counts({1, 2, 3, 5}));
 
 TEST_P(Eviction, TakesTheConnectionThatEndedFirstAndNeverALiveOne) {
   const auto check = [&](std::string_view refusal) {

@@ -82,10 +82,22 @@ class BoxTest : public testing::TestWithParam<uint32_t> {
   std::optional<Box> box_;
 };
 
+// A sanitizer slows a test tenfold, so under one a suite runs only on one worker and on three.
+inline auto worker_counts([[maybe_unused]] const std::vector<uint32_t>& counts) {
+#ifdef CUCKOOWALL_SANITIZED
+  return testing::Values(1U, 3U);
+#else
+  return testing::ValuesIn(counts);
+#endif
+}
+
 // NOLINTBEGIN(bugprone-macro-parentheses): the argument is the name of a type
+#define ON_ONE_TO_FIVE_WORKERS(Suite) \
+  INSTANTIATE_TEST_SUITE_P(Workers, Suite, worker_counts({1, 2, 3, 4, 5}))
+
 #define ON_EVERY_WORKER_COUNT(Suite) \
   using Suite = BoxTest;             \
-  INSTANTIATE_TEST_SUITE_P(Workers, Suite, testing::Values(1, 2, 3, 5))
+  INSTANTIATE_TEST_SUITE_P(Workers, Suite, worker_counts({1, 2, 3, 5}))
 
 #define ON_ONE_WORKER(Suite) \
   using Suite = BoxTest;     \

@@ -324,7 +324,7 @@ class Fairness : public BoxTest {
   RandomTraffic random_{GetParam()};
   unsigned strangers_ = 0;
 };
-INSTANTIATE_TEST_SUITE_P(Workers, Fairness, testing::Values(1, 2, 3, 5));
+INSTANTIATE_TEST_SUITE_P(Workers, Fairness, worker_counts({1, 2, 3, 5}));
 
 TEST_P(Fairness, NoLiveFlowIsLostAndEveryOtherHostCanConnect) {
   std::vector<std::string> calls;

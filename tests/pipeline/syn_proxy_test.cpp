@@ -115,7 +115,7 @@ class Proxy : public BoxTest {
   uint32_t stamp_ = 0;  // the timestamp that came with the cookie
   Frame ack_;
 };
-INSTANTIATE_TEST_SUITE_P(Workers, Proxy, testing::Values(1, 2, 3, 5));
+INSTANTIATE_TEST_SUITE_P(Workers, Proxy, worker_counts({1, 2, 3, 5}));
 
 TEST_P(Proxy, CompletesBothHandshakesWithEveryOption) {
   const Frame answer = send_syn(kClientOffer);

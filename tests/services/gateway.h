@@ -44,9 +44,4 @@ inline void reload_and_recheck(Box& box, const std::string& rules) {
   while (std::ranges::any_of(box.cluster().workers(), &Pipeline::is_rechecking)) box.wait(1ms);
 }
 
-// NOLINTBEGIN(bugprone-macro-parentheses): the argument is the name of a type
-#define ON_ONE_TO_FIVE_WORKERS(Suite) \
-  INSTANTIATE_TEST_SUITE_P(Workers, Suite, testing::Range(1U, 6U))
-// NOLINTEND(bugprone-macro-parentheses)
-
 }  // namespace cuckoowall::test

@@ -223,8 +223,16 @@ TEST_P(WhoProperty, NamesTheSenderBeforeAndAfterATakeover) {
   }
 }
 
+// The number of workers is also the seed. A sanitizer slows these tests thirtyfold.
+#ifdef CUCKOOWALL_SANITIZED
+constexpr std::array kWorkers{3U};
+#else
+constexpr std::array kWorkers{1U, 3U};
+#endif
+
 INSTANTIATE_TEST_SUITE_P(Nats, WhoProperty,
-                         ::testing::Combine(::testing::ValuesIn(kNats), ::testing::Values(1, 3)),
+                         ::testing::Combine(::testing::ValuesIn(kNats),
+                                            ::testing::ValuesIn(kWorkers)),
                          [](const auto& each) {
                            return fmt::format("{}_on_{}", std::get<0>(each.param).name,
                                               std::get<1>(each.param));
