@@ -1,5 +1,6 @@
 # shellcheck shell=bash
-# What every script shares: providing Debian packages, and configuring and building a variant.
+# What every script shares: providing Debian packages, configuring and building a variant, and
+# running jobs in the background.
 
 set -euo pipefail
 ROOT=$(cd "$(dirname "${BASH_SOURCE[0]}")/../.." && pwd)
@@ -22,17 +23,24 @@ as_root() {
 
 # need GROUP...: provides the packages of these groups in scripts/lib/packages.txt.
 need() {
-  local to_install to_unpack
+  local to_unpack
+  need_installed "$@"
+  command -v dpkg-query >/dev/null || return 0
+  mapfile -t to_unpack < <(packages_to unpack "$@")
+  ((${#to_unpack[@]})) || return 0
+  unpack_packages "${to_unpack[@]}"
+  [[ :$PATH: == *":$UNPACKED/bin:"* ]] || export PATH=$UNPACKED/bin:$PATH
+}
+
+# need_installed GROUP...: the same, without the packages that are only unpacked.
+need_installed() {
+  local to_install
   if ! command -v dpkg-query >/dev/null; then
     echo "Not Debian: assuming the '$*' packages of scripts/lib/packages.txt are installed." >&2
     return
   fi
   mapfile -t to_install < <(packages_to install "$@")
-  mapfile -t to_unpack < <(packages_to unpack "$@")
   install_packages "${to_install[@]}"
-  ((${#to_unpack[@]})) || return 0
-  unpack_packages "${to_unpack[@]}"
-  [[ :$PATH: == *":$UNPACKED/bin:"* ]] || export PATH=$UNPACKED/bin:$PATH
 }
 
 # packages_to install|unpack GROUP...
@@ -130,4 +138,30 @@ configure() {
 # build VARIANT TARGET...
 build() {
   cmake --build "$(build_dir "$1")" --parallel "$(nproc)" --target "${@:2}" >&2
+}
+
+# start_idle_job COMMAND...: runs it in the background, on only the CPU time that nothing else wants.
+# That suits a build or a linter, but not a test, which may have deadlines. A script has one such job
+# at a time. The job takes over the EXIT trap, so that it ends if the script fails first.
+start_idle_job() {
+  idle_log=$(mktemp)
+  set -m # gives the job a process group
+  {
+    chrt --idle --pid 0 "$BASHPID"
+    "$@"
+  } </dev/null >"$idle_log" 2>&1 &
+  idle_job=$!
+  set +m
+  trap 'kill -- "-$idle_job" 2>/dev/null || true; rm -f "$idle_log"' EXIT
+}
+
+# finish_idle_job: waits for that job, shows its output, and returns its status.
+finish_idle_job() {
+  local status=0
+  wait "$idle_job" || status=$?
+  trap - EXIT
+  cat "$idle_log"
+  rm "$idle_log"
+  idle_job=
+  return "$status"
 }
