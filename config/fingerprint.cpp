@@ -104,6 +104,7 @@ uint64_t digest_of_rules(const Config& config) {
     return as_set(std::move(digests));
   };
   std::vector<Digests> by_direction;
+  by_direction.reserve(kRuleDirections.size());
   for (const Action action : config.firewall.default_action.values)
     by_direction.push_back({Digest::of(action)});
   for (const Rule& rule : config.rules) {
