@@ -116,10 +116,11 @@ def test_no_relative_link_is_dead(page):
     assert dead == []
 
 
-@pytest.mark.parametrize("guide", ["office-gateway", "bgp-edge", "cgnat", "ipv6-only"])
+@pytest.mark.parametrize("guide", ["office-gateway", "bgp-edge", "cgnat", "ipv6-only",
+                                   "failover-pair"])
 def test_a_guide_shows_each_of_its_files_as_it_is(guide):
     shown = re.findall(rf"\(\.\./config/examples/{guide}/([\w.]+)\):\n\n```\w*\n(.*?)^```",
-                       read(f"docs/{guide}.md"), re.M | re.S)
+                       read(f"docs/{guide.removesuffix('-pair')}.md"), re.M | re.S)
     files = [(file.name, read(file)) for file in (ROOT / "config/examples" / guide).iterdir()]
     assert files
     assert sorted(shown) == sorted(files)
