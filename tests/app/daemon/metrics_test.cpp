@@ -20,6 +20,11 @@ Snapshot example_snapshot() {
   snapshot.workers[1].counters[DropReason::table_full] = 3;
   snapshot.workers[1].usage.flows_v4 = 42;
   snapshot.routing = {.routes = 1'200'000, .taps = {.to_kernel = 9}};
+  snapshot.box.sync = {
+      .node = 1,
+      .not_ready = "it waits",
+      .peers = {{2, "198.19.0.2:4740", PeerState::behind, "", std::chrono::milliseconds(1500)},
+                {.node = 3, .differences = {"the rules"}, .faults = 4}}};
   return snapshot;
 }
 
@@ -47,6 +52,18 @@ TEST(Metrics, LabelsEachFigureAndKeepsItExact) {
   EXPECT_THAT(
       page,
       HasSubstr("_port_rx_bytes_total{side=\"outside\",interface=\"outside\"} 9007199254740991\n"));
+}
+
+TEST(Metrics, ShowEachPeer) {
+  const std::string page = to_metrics(example_snapshot());
+  for (const std::string line :
+       {R"(ready 0)", R"(sync_peer_state{peer="198.19.0.2:4740",state="behind"} 1)",
+        R"(sync_peer_state{peer="198.19.0.2:4740",state="in_sync"} 0)",
+        R"(sync_peer_lag_seconds{peer="198.19.0.2:4740"} 1.5)",
+        R"(sync_peer_differences{peer="node 3"} 1)",
+        R"(sync_peer_faults_total{peer="node 3"} 4)"}) {
+    EXPECT_THAT(page, HasSubstr("\ncuckoowall_" + line + '\n'));
+  }
 }
 
 TEST(Metrics, KeepsARuleNameAsText) {
