@@ -45,7 +45,8 @@ struct FlowQueue {
   }
 
   void remove(FlowId id, auto&& links_of) {
-    const auto [older, newer] = links_of(id);
+    const FlowId older = links_of(id).older;
+    const FlowId newer = links_of(id).newer;
     (older != kNoFlow ? links_of(older).newer : oldest) = newer;
     (newer != kNoFlow ? links_of(newer).older : newest) = older;
     --size;

@@ -60,10 +60,15 @@ void make_key(const View& view, Direction direction, FlowKey<Ip>& key) {
   Direction query = Direction::outbound;
   if (view.transport == Transport::icmp_request) query = direction;
   if (view.transport == Transport::icmp_reply) query = reverse(direction);
-  key.inside = outbound ? ip.source : ip.destination;
-  key.remote = outbound ? ip.destination : ip.source;
+  if constexpr (Ip::kFamily == Family::ipv4) {
+    store(&key, std::rotl(load<uint64_t>(&ip.source), outbound ? 0 : 32));  // both addresses
+  } else {
+    key.inside = outbound ? ip.source : ip.destination;
+    key.remote = outbound ? ip.destination : ip.source;
+  }
   // The remaining fields make one word, which is quicker to store whole.
-  const uint64_t rest = std::rotl(std::bit_cast<uint32_t>(view.ports), outbound ? 0 : 16) |
+  const uint32_t ports = view.ports.source.raw | uint32_t{view.ports.destination.raw} << 16;
+  const uint64_t rest = std::rotl(ports, outbound ? 0 : 16) |
                         static_cast<uint64_t>(view.protocol) << 32 |
                         static_cast<uint64_t>(query) << 40;
   store(reinterpret_cast<uint8_t*>(&key) + offsetof(FlowKey<Ip>, inside_port), rest);

@@ -49,7 +49,10 @@ class FlowTable : private cuckoopp::TimedTable<FlowKey<Ip>, Flow> {
 
   // Whether a slot that a lookup gave, perhaps before later inserts and erases, has this flow.
   bool holds(Slot slot, const Key& wanted) const {
-    return slot != kNoSlot && key(slot) == wanted && value(slot).standing != Standing::ended;
+    return slot != kNoSlot && hit_holds(slot, wanted);
+  }
+  bool hit_holds(Slot slot, const Key& wanted) const {
+    return key(slot) == wanted && value(slot).standing != Standing::ended;
   }
 
   FlowDetails& details(FlowId id) const { return details_[id]; }
@@ -71,7 +74,7 @@ class FlowTable : private cuckoopp::TimedTable<FlowKey<Ip>, Flow> {
   // Adds a flow that is blank but for its id. The table must not be full, nor have the key.
   Slot insert(const Key& new_key, Hash hashed, uint16_t lifetime, auto&& expired) {
     ++version_;
-    const Slot slot = Table::insert(new_key, hashed, {}, lifetime, expired).slot;
+    const Slot slot = Table::insert_absent(new_key, hashed, lifetime, expired);
     if (slot == kNoSlot) return kNoSlot;
     FlowId id = free_ids_;
     if (id != kNoFlow) {
@@ -80,7 +83,7 @@ class FlowTable : private cuckoopp::TimedTable<FlowKey<Ip>, Flow> {
       id = ++highest_id_;
     }
     cuckoowall::prefetch(&details_[free_ids_]);
-    value(slot).id = id;
+    new (&value(slot)) Flow{.id = id};
     details_[id] = {.bucket = hashed.bucket, .tag = hashed.tag};
     return slot;
   }

@@ -85,6 +85,16 @@ class Records {
   cuckoopp::Region region_;
 };
 
+// Calls `visit` with the position of each set bit. The packets from one port lie side by side in a
+// burst, and a plain loop over those takes four instructions fewer for each.
+[[gnu::always_inline]] inline void for_each_bit(Mask mask, auto&& visit) {
+  if (((mask + (mask & -mask)) & mask) == 0) {
+    for (size_t i = std::countr_zero(mask), end = std::bit_width(mask); i < end; ++i) visit(i);
+  } else {
+    for (const size_t i : SetBits(mask)) visit(i);
+  }
+}
+
 // A prefetch that GCC keeps. It drops a call to a function that does nothing but plain ones.
 inline void prefetch(const void* address) {
   __builtin_prefetch(address);

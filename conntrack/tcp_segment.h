@@ -78,9 +78,9 @@ void edit_header(const View& view, auto&& edit) {
   view.tcp().checksum = Sum().replace(before, Sum().add(header)).update(view.tcp().checksum);
 }
 
-// A SYN's Segment::scale. This and `clamp_mss` take a copy of the view, so that the caller's can
-// stay in registers.
-uint8_t scale_offered(View syn);
+// A SYN's Segment::scale, if `captured` bytes of it are there. It takes no view, so that the
+// caller's can stay in registers.
+uint8_t scale_offered(uint8_t* syn, uint32_t captured);
 
 // `flags` are the segment's control flags.
 inline Segment segment_of(const View& view, uint8_t flags) {
@@ -89,12 +89,13 @@ inline Segment segment_of(const View& view, uint8_t flags) {
   Segment segment{.sequence = {tcp.sequence.value()},
                   .acknowledgement = {tcp.acknowledgement.value()},
                   .length = view.payload_length - tcp.size() + ((flags & kFin) != 0),
-                  .window = tcp.window.value(),
+                  // As half of a word, it takes two instructions fewer.
+                  .window = static_cast<uint16_t>(load<Be32>(&tcp.data_offset).value()),
                   .flags = flags};
   if ((flags & kSyn) != 0) {
     ++segment.length;
     if (tcp.size() != sizeof tcp) [[unlikely]]
-      segment.scale = scale_offered(view);
+      segment.scale = scale_offered(view.payload, view.captured);
   }
   return segment;
 }
@@ -102,6 +103,10 @@ inline Segment segment_of(const View& view, uint8_t flags) {
 inline Segment segment_of(const View& view) { return segment_of(view, control_flags(view.tcp())); }
 
 // Lowers the maximum segment size that a SYN announces.
-void clamp_mss(View syn, uint16_t limit);
+void clamp_mss(uint8_t* syn, uint32_t captured, uint16_t limit);
+
+inline void clamp_mss(const View& syn, uint16_t limit) {
+  clamp_mss(syn.payload, syn.captured, limit);
+}
 
 }  // namespace cuckoowall

@@ -30,13 +30,6 @@ class Exchange {
         sender_(state.windows[from_]),
         receiver_(state.windows[to_]) {}
 
-  void start_with_syn(const Segment& syn) {
-    state_ = {};
-    syn_ = {syn.sequence};
-    note_syn(syn);
-    receiver_.end = syn.end();  // see on_ack_in_syn_sent
-  }
-
   void start_midstream(const Segment& segment) {
     const Sequence ack = segment.acknowledgement;
     sender_ = {.end = segment.end(),
@@ -56,11 +49,12 @@ class Exchange {
   TcpCheck on_syn(const Segment& syn, Peer opener) {
     if (is_over(state_)) return TcpCheck::reopens;
     if (!saw(to_, tcp_seen::kSegment)) {
-      start_with_syn(merged_with_earlier(syn));  // a retry, perhaps with another number
+      start_with_syn(state_, syn_, from_,
+                     merged_with_earlier(syn));  // a retry, perhaps with another number
       return TcpCheck::counts;
     }
     if (is_silent(from_)) {
-      answer_syn(syn);  // simultaneous open
+      answer_syn(state_, from_, syn);  // simultaneous open
       return TcpCheck::counts;
     }
     if (from_ != opener) {
@@ -89,10 +83,10 @@ class Exchange {
     if (!answers && segment.acknowledgement != receiver_.end) return TcpCheck::bad_ack;
     if (!is_repeat(segment)) {
       if (saw(from_, tcp_seen::kAcknowledged)) return TcpCheck::bad_window;
-      answer_syn(segment);
+      answer_syn(state_, from_, segment);
     }
     receiver_.acknowledged = later(receiver_.acknowledged, segment.acknowledgement);
-    acknowledge_syn();
+    acknowledge_syn(state_, from_);
     return TcpCheck::counts;
   }
 
@@ -210,40 +204,12 @@ class Exchange {
     return syn;
   }
 
-  void note_syn(const Segment& syn) {
-    sender_ = {syn.end(), syn.end(), syn.sequence + 1, syn.window};
-    uint8_t seen = tcp_seen::kSegment | (syn.length > 1 ? tcp_seen::kEarlyData : 0);
-    if (syn.scale == Segment::kUnknownScale) {
-      seen |= tcp_seen::kScaleUnknown;
-      state_.set_shift(from_, kMaxWindowShift);
-    } else if (syn.scale != Segment::kNoScale) {
-      seen |= tcp_seen::kScaleOffer;
-      state_.set_shift(from_, syn.scale - 1);
-    }
-    state_.seen[from_] = seen;
-  }
-
-  // The second SYN of a connection. The window in a SYN is never scaled.
-  void answer_syn(const Segment& syn) {
-    note_syn(syn);
-    sender_.limit = sender_.end + receiver_.max_window;
-    receiver_.limit = receiver_.end + sender_.max_window;
-  }
-
-  // Windows are scaled only if both peers offer it (RFC 7323). That is settled only when the
-  // handshake is complete, because until then another SYN-ACK may still make the offer.
-  void acknowledge_syn() {
-    state_.seen[to_] |= tcp_seen::kAcknowledged;
-    constexpr uint8_t kMayScale = tcp_seen::kScaleOffer | tcp_seen::kScaleUnknown;
-    if (is_open() && !(saw(from_, kMayScale) && saw(to_, kMayScale))) state_.shifts = 0;
-  }
-
   void restart(Sequence acknowledged) {
     const Segment syn{.sequence = syn_.sequence,
                       .length = acknowledged - syn_.sequence,
                       .window = 0xffff,
                       .scale = syn_.scale};
-    Exchange(state_, syn_, to_).start_with_syn(syn);
+    start_with_syn(state_, syn_, to_, syn);
   }
 
   // A server that still has an older connection answers a SYN with a challenge ACK. The client
@@ -303,7 +269,7 @@ class Exchange {
     if (segment.length != 0 && !saw(from_, tcp_seen::kAcknowledged)) seen |= tcp_seen::kEarlyData;
     if (segment.has(tcp_flag::kFin)) seen |= tcp_seen::kFin;
     state_.seen[from_] = seen;
-    if (!saw(to_, tcp_seen::kAcknowledged)) acknowledge_syn();
+    if (!saw(to_, tcp_seen::kAcknowledged)) acknowledge_syn(state_, from_);
     advance_windows(state_, from_, segment);
   }
 
@@ -317,14 +283,11 @@ class Exchange {
 
 }  // namespace
 
-[[gnu::flatten]] void start_tcp(TcpState& state, LatestSyn& syn, Peer from,
-                                const Segment& segment) {
-  if (!segment.has(tcp_flag::kSyn)) {
-    Exchange(state, syn, from).start_midstream(segment);
-  } else if (from == Peer::host) {
-    Exchange(state, syn, Peer::host).start_with_syn(segment);
+void start_tcp(TcpState& state, LatestSyn& syn, Peer from, const Segment& segment) {
+  if (segment.has(tcp_flag::kSyn)) {
+    start_with_syn(state, syn, from, segment);
   } else {
-    Exchange(state, syn, Peer::remote).start_with_syn(segment);
+    Exchange(state, syn, from).start_midstream(segment);
   }
 }
 

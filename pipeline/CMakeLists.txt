@@ -17,8 +17,11 @@ cuckoowall_library(pipeline
     ingress/screen.cpp
     flows/flow_path.cpp flows/flows.cpp flows/fragments.cpp flows/leases.cpp flows/local_path.cpp
     flows/nat64.cpp
-    cluster.cpp control.cpp explain.cpp peers.cpp pipeline.cpp
+    cluster.cpp control.cpp explain.cpp nat64_steps.cpp peers.cpp pipeline.cpp
   USES config conntrack cuckoopp net PkgConfig::SODIUM)
 
 # One translation unit, so that the steps of the packet path can be inlined into each other.
 set_target_properties(pipeline PROPERTIES UNITY_BUILD_BATCH_SIZE 0)
+
+# GCC 12 packs neighbouring fields into vectors, and on the packet path that costs more than it saves.
+target_compile_options(pipeline PRIVATE $<$<CXX_COMPILER_ID:GNU>:-fno-tree-slp-vectorize>)

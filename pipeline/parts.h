@@ -38,6 +38,11 @@ struct Version {
   std::array<typename PrefixMap<Ip>::Walk, kMaxPackets> walks{};  // the route lookups, if routed
 };
 
+constexpr Mask bit(size_t position) { return Mask{1} << position; }
+
+// The bits of `mask` below the lowest bit of `stops`.
+constexpr Mask before_first(Mask mask, Mask stops) { return mask & ((stops & -stops) - 1); }
+
 // What the steps have found out about the packets of a burst, a bit for each.
 struct Burst {
   Packet* packets = nullptr;
@@ -48,6 +53,10 @@ struct Burst {
   Mask unmapped = 0;  // inbound, for a public endpoint that no host is behind
   Mask foreign = 0;   // for another worker
   Mask hits = 0;      // the table has a flow that is almost surely theirs
+
+  // The hits that the quick case of `follow` has left, for their flow or for what they hold.
+  Mask passed_over = 0;
+  Mask interrupted = 0;
 };
 
 // How far a walk over the flows of both IP versions has come.
@@ -106,10 +115,11 @@ struct Pipeline::Parts {
   HostId reminded = kNoHost;
 
   // By position in the burst. Routine and ordinary packets never get a descriptor.
-  std::array<uint8_t*, kMaxPackets> networks{};  // its IP header
-  std::array<Bound, kMaxPackets> bounds;         // for inbound IPv4
-  std::array<Descriptor, kMaxPackets> descriptors;
-  Mask common_inbound = 0;  // the IPv4 ones, under NAT64
+  std::array<uint8_t*, kMaxPackets> networks{};     // its IP header
+  std::array<Bound, kMaxPackets> bounds;            // for inbound IPv4
+  std::array<Descriptor, kMaxPackets> descriptors;  // for the uncommon ones
+  Descriptor common_descriptor;                     // for one common packet after another
+  Mask common_inbound = 0;                          // the IPv4 ones, under NAT64
 
   // The steps of the packet path, in order.
   void begin(Time now);
@@ -117,12 +127,15 @@ struct Pipeline::Parts {
   void remind_of_blocks();
   Burst look_up(std::span<Packet> packets);
   Burst parse(std::span<Packet> packets);
+  template <class Ip>
+  void parse_common(Burst& burst, auto positions);
   Mask enter_nat64(Burst& burst);
   void parse_uncommon(Burst& burst, size_t position);
   template <class Ip>
   void check_sources(Burst& burst, Version<Ip>& version);
   template <class Ip>
   void steer(Burst& burst, Version<Ip>& version);
+  void locate_hosts(Burst& burst, Mask inbound);
   void locate_aliases(Burst& burst);
   template <class Ip>
   void look_up(Burst& burst, Version<Ip>& version);
@@ -131,20 +144,20 @@ struct Pipeline::Parts {
   template <class Ip>
   void advance_routes(Version<Ip>& version, Mask outbound);
   template <class Ip>
-  Mask follow_routine_flows(const Burst& burst, Version<Ip>& version, Mask which);
+  Mask follow_routine_flows(Burst& burst, Mask which);
   template <bool kRouted, class Ip>
-  Mask follow_runs(const Burst& burst, Version<Ip>& version, Mask which);
+  void follow_runs(Burst& burst, Mask which);
   template <bool kRouted, Protocol kProtocol, Direction kDirection, class Ip>
-  Mask follow_run(Packet* packets, Version<Ip>& version, Mask run, Mask& interrupted);
+  void follow_run(Burst& burst, Mask run);
   void settle(const Burst& burst, Mask which);
   template <Direction kDirection, class Ip>
-  Mask settle_run(const Burst& burst, Version<Ip>& version, Mask which, Mask alike);
+  Mask settle_run(const Burst& burst, Mask which, Mask alike);
   template <Direction kDirection, class Ip>
-  void settle_all(const Burst& burst, Version<Ip>& version, Mask run);
+  void settle_all(const Burst& burst, Mask run);
   template <Direction kDirection, class Ip>
-  Decision settle(const Burst& burst, Version<Ip>& version, size_t position);
+  bool pass_ordinary(Packet& packet, size_t position);
   template <Direction kDirection, class Ip>
-  Decision describe_and_settle(const Burst& burst, Version<Ip>& version, size_t position);
+  Decision describe_and_settle(const Burst& burst, size_t position);
   Decision settle_alone(Descriptor& descriptor);
   Decision parse_and_settle(Packet& packet);
   Decision find_way_out(Packet& packet, Decision decision);

@@ -6,17 +6,14 @@
 //
 // The first three steps are short loops over the whole burst. They decide nothing, and each starts
 // the memory reads of the next. `follow`, `open` and the rewrite are in flows/flow_path.h. NAT64
-// adds a step at each end, which flows/nat64.h draws.
+// adds a step at each end, which are in nat64_steps.cpp.
+//
+// Local structures on this path are not const, because GCC 12 would then keep them in memory.
 
 #include "pipeline/parts.h"
 
 namespace cuckoowall {
 namespace {
-
-constexpr Mask bit(size_t position) { return Mask{1} << position; }
-
-// The bits of `mask` below the lowest bit of `stops`.
-constexpr Mask before_first(Mask mask, Mask stops) { return mask & ((stops & -stops) - 1); }
 
 struct Way {
   const Hop* hop;
@@ -53,7 +50,7 @@ void Pipeline::process(std::span<Packet> burst, Time now) {
   Parts& parts = *parts_;
   parts.begin(now);
   if (!burst.empty()) {
-    const Burst found = parts.look_up(burst);
+    Burst found = parts.look_up(burst);
     for (const size_t i : SetBits(found.foreign)) burst[i].verdict = Verdict::hand_off;
     parts.context.counters[Verdict::hand_off] += std::popcount(found.foreign);
 
@@ -61,8 +58,8 @@ void Pipeline::process(std::span<Packet> burst, Time now) {
     // go first.
     const Mask own = cuckoopp::first_n(burst.size()) & ~found.foreign;
     const Mask early = before_first(found.hits, found.barriers);
-    const Mask done = parts.follow_routine_flows(found, parts.v4, early) |
-                      parts.follow_routine_flows(found, parts.v6, early);
+    const Mask done = parts.follow_routine_flows<Ipv4>(found, early) |
+                      parts.follow_routine_flows<Ipv6>(found, early);
     if (own != done) parts.settle(found, own & ~done);
   }
   parts.end(burst);
@@ -71,14 +68,14 @@ void Pipeline::process(std::span<Packet> burst, Time now) {
 size_t Pipeline::process_until_hand_off(std::span<Packet> burst, Time now) {
   Parts& parts = *parts_;
   parts.begin(now);
-  const Burst found = parts.look_up(burst);
+  Burst found = parts.look_up(burst);
   size_t taken = 0;
   for (bool handed_off = false; taken < burst.size() && !handed_off; ++taken) {
     const Mask hit = found.hits & bit(taken);
     if ((found.foreign & bit(taken)) != 0) {
       parts.conclude(burst[taken], parts.parse_and_settle(burst[taken]));
-    } else if ((parts.follow_routine_flows(found, parts.v4, hit) |
-                parts.follow_routine_flows(found, parts.v6, hit)) == 0) {
+    } else if ((parts.follow_routine_flows<Ipv4>(found, hit) |
+                parts.follow_routine_flows<Ipv6>(found, hit)) == 0) {
       parts.settle(found, bit(taken));
     }
     handed_off = burst[taken].verdict == Verdict::hand_off;
@@ -118,66 +115,50 @@ Burst Pipeline::Parts::look_up(std::span<Packet> packets) {
 
 // ---- Parse: a key for each packet that can have a flow
 
-[[gnu::noinline, gnu::flatten]] Burst Pipeline::Parts::parse(std::span<Packet> packets) {
-  Mask inbound = 0;
-  Mask udp = 0;
-  Mask ipv6 = 0;
-  Mask uncommon = 0;
-  Mask here = 1;
-  for (size_t i = 0; i < packets.size(); ++i, here <<= 1) {
-    const Packet& packet = packets[i];
-    const auto add_key = [&]<class Ip>(Ip, const View& view) {
-      networks[i] = view.network;
-      udp |= here * is_odd(view.protocol);
-      if constexpr (Ip::kFamily == Family::ipv6) ipv6 |= here;
-      if (side_of(packet.ingress) == Side::inside) {
-        make_key(view, Direction::outbound, version<Ip>().keys[i]);
-      } else {
-        make_key(view, Direction::inbound, version<Ip>().keys[i]);
-        inbound |= here;
-      }
-    };
-    if (packet.detours != 0 || !parse_common(packet.bytes(), add_key)) [[unlikely]] {
-      uncommon |= here;
-    }
-  }
+Burst Pipeline::Parts::parse(std::span<Packet> packets) {
+  Burst burst{.packets = packets.data()};
   const Mask all = cuckoopp::first_n(packets.size());
-  if (setup.batching == Batching::off) uncommon = all;
-  v4.packets = all & ~ipv6 & ~uncommon;
-  v6.packets = ipv6 & ~uncommon;
-  Burst burst{.packets = packets.data(), .inbound = inbound, .udp = udp, .uncommon = uncommon};
+  v4.packets = v6.packets = 0;
+  if (setup.batching == Batching::on) [[likely]] {
+    // A loop for each version is a dozen instructions shorter than one for both.
+    parse_common<Ipv4>(burst, cuckoopp::FirstN(packets.size()));
+    if (v4.packets != all) parse_common<Ipv6>(burst, SetBits(all ^ v4.packets));
+  }
+  Mask uncommon = burst.uncommon = all ^ v4.packets ^ v6.packets;
   if (nat64) [[unlikely]]
     uncommon = enter_nat64(burst);
   for (const size_t i : SetBits(uncommon)) parse_uncommon(burst, i);
   return burst;
 }
 
-// Packets for the NAT64 prefix go on as IPv4. They are translated in order, so that each gets the
-// identifier that it would get alone. Returns those that are still to be parsed in full.
-[[gnu::noinline]] Mask Pipeline::Parts::enter_nat64(Burst& burst) {
-  Mask posing = 0;
-  for (const size_t i : SetBits(v4.packets & ~burst.inbound))
-    posing |= Mask{is_alias(v4.keys[i].inside)} << i;
-  v4.packets ^= posing;
-  burst.uncommon |= posing;
-  common_inbound = v4.packets & burst.inbound;
-  Mask undecided = 0;
-  for (Mask rest = burst.uncommon | (v6.packets & ~burst.inbound); rest != 0;) {
-    const Mask run = before_first(rest, rest & burst.uncommon);
-    const auto [translated, left] =
-        nat64->enter_common(burst.packets, networks.data(), v6.keys.data(), run, v4.keys.data());
-    v4.packets |= translated;
-    v6.packets ^= translated | left;
-    rest ^= run;
-    const Mask uncommon = left | before_first(rest, rest & ~burst.uncommon);
-    for (const size_t i : SetBits(uncommon)) {
-      descriptors[i].decision = nat64->enter(burst.packets[i]);
-      undecided |= Mask{!descriptors[i].decision} << i;
+// Takes the common packets of one IP version from among `positions`.
+template <class Ip>
+[[gnu::noinline, gnu::flatten]] void Pipeline::Parts::parse_common(Burst& burst, auto positions) {
+  Version<Ip>& version = this->version<Ip>();
+  const Packet* const packets = burst.packets;
+  Mask found = positions.mask();
+  Mask outbound = 0;
+  Mask udp = 0;
+  for (const size_t i : positions) {
+    const Packet& packet = packets[i];
+    uint8_t* network = nullptr;
+    if (packet.detours != 0 || !find_common<Ip>(packet.bytes(), network)) [[unlikely]] {
+      found ^= bit(i);
+      continue;
     }
-    burst.uncommon |= left;
-    rest &= ~uncommon;
+    networks[i] = network;
+    View view = view_of_common<Ip>(network, header_at<IpHeader<Ip>>(network).protocol);
+    udp |= Mask{is_odd(view.protocol)} << i;
+    if (side_of(packet.ingress) == Side::inside) {
+      make_key(view, Direction::outbound, version.keys[i]);
+      outbound |= bit(i);
+    } else {
+      make_key(view, Direction::inbound, version.keys[i]);
+    }
   }
-  return undecided;
+  version.packets = found;
+  burst.inbound |= found ^ outbound;
+  burst.udp |= udp;
 }
 
 [[gnu::noinline]] void Pipeline::Parts::parse_uncommon(Burst& burst, size_t position) {
@@ -233,22 +214,7 @@ template <class Ip>
 template <class Ip>
 [[gnu::noinline, gnu::flatten]] void Pipeline::Parts::steer(Burst& burst, Version<Ip>& version) {
   if constexpr (Ip::kFamily == Family::ipv4) {
-    const PublicMap& map = context.public_map();
-    const Pool& pool = *mappings.pool();
-    std::array<uint64_t*, kMaxPackets> entries;
-    Mask pooled = version.packets & burst.inbound;
-    Mask unmapped = 0;
-    for (const size_t i : SetBits(pooled)) {
-      entries[i] = locate_host(map, pool, version.keys[i], bounds[i]);
-      if (entries[i] != nullptr) continue;
-      pooled ^= bit(i);
-      unmapped |= Mask{bounds[i].binding == Binding::none} << i;
-    }
-    for (const size_t i : SetBits(pooled)) {
-      unmapped |= Mask{!read_port(*entries[i], version.keys[i])} << i;
-    }
-    for (const size_t i : SetBits(unmapped)) version.slots[i] = kNoSlot;
-    burst.unmapped = unmapped;
+    if (const Mask inbound = version.packets & burst.inbound) locate_hosts(burst, inbound);
   }
   const Steering& steering = context.policy->steering();
   if (steering.workers() == 1) return;
@@ -263,19 +229,34 @@ template <class Ip>
   burst.foreign |= foreign;
 }
 
-// Starts to fetch the IPv6 address behind each inbound packet's alias. A forward has yet to name
-// one.
-[[gnu::noinline]] void Pipeline::Parts::locate_aliases(Burst& burst) {
-  const Mask located = v4.packets & burst.inbound & ~burst.unmapped & ~burst.foreign;
-  for (const size_t i : SetBits(context.config().forwards.empty() ? 0 : located)) {
-    if (locate_alias(context, bounds[i], v4.keys[i])) continue;
-    v4.slots[i] = kNoSlot;
-    burst.unmapped |= bit(i);
+[[gnu::noinline, gnu::flatten]] void Pipeline::Parts::locate_hosts(Burst& burst, Mask inbound) {
+  const Pool& pool = *context.pool;
+  const PublicMap::PoolRun& run = context.public_map().pool_run();
+  std::array<uint64_t*, kMaxPackets> entries;
+  Mask others = inbound & burst.uncommon;
+  for_each_bit(inbound ^ others, [&](size_t i) {
+    const FlowKey<Ipv4>& key = v4.keys[i];
+    const uint32_t index = run.index_of(key.inside);
+    const uint32_t port = load<Be32>(&key.inside_port).value() >> 16;  // quicker than as a Be16
+    if (!run.maps(index, port)) [[unlikely]] {
+      others |= bit(i);
+      return;
+    }
+    entries[i] = locate_port(pool, index, key.protocol, port);
+    bounds[i].binding = Binding::mapping;
+  });
+  Mask pooled = inbound;
+  Mask unmapped = 0;
+  for (const size_t i : SetBits(others)) {
+    entries[i] = locate_host(context.public_map(), pool, v4.keys[i], bounds[i]);
+    if (entries[i] != nullptr) continue;
+    pooled ^= bit(i);
+    unmapped |= Mask{bounds[i].binding == Binding::none} << i;
   }
-  const AliasRecord* records = &(*context.aliases)[{}];
-  for (const size_t i : SetBits(located)) {
-    if (is_alias(v4.keys[i].inside)) prefetch(records + alias_number(v4.keys[i].inside));
-  }
+  for_each_bit(pooled,
+               [&](size_t i) { unmapped |= Mask{!read_port(*entries[i], v4.keys[i])} << i; });
+  for (const size_t i : SetBits(unmapped)) v4.slots[i] = kNoSlot;
+  burst.unmapped = unmapped;
 }
 
 // ---- One batched lookup
@@ -331,75 +312,73 @@ template <class Ip>
 
 // Forwards those of `which` that are routine packets of routine flows, and returns them.
 template <class Ip>
-Mask Pipeline::Parts::follow_routine_flows(const Burst& burst, Version<Ip>& version, Mask which) {
-  which &= version.packets & ~burst.uncommon;
+Mask Pipeline::Parts::follow_routine_flows(Burst& burst, Mask which) {
+  which &= version<Ip>().packets & ~burst.uncommon;
   if (which == 0) return 0;
-  return context.policy->is_routed() ? follow_runs<true>(burst, version, which)
-                                     : follow_runs<false>(burst, version, which);
-}
-
-template <bool kRouted, class Ip>
-Mask Pipeline::Parts::follow_runs(const Burst& burst, Version<Ip>& version, Mask which) {
-  using enum Direction;
-  // Each protocol and direction has its own loop, so that a mix costs no mispredicted branches.
-  // Datagrams may go in any order. The two directions of a TCP connection must keep theirs.
-  Mask done = 0;
-  Mask interrupted = 0;
-  const Mask udp = which & burst.udp;
-  done |= follow_run<kRouted, Protocol::udp, outbound>(burst.packets, version, udp & ~burst.inbound,
-                                                       interrupted);
-  done |= follow_run<kRouted, Protocol::udp, inbound>(burst.packets, version, udp & burst.inbound,
-                                                      interrupted);
-  for (Mask tcp = which & ~burst.udp; tcp != 0;) {
-    const Mask out = before_first(tcp, tcp & burst.inbound);
-    tcp ^= out;
-    const Mask in = before_first(tcp, tcp & ~burst.inbound);
-    tcp ^= in;
-    done |= follow_run<kRouted, Protocol::tcp, outbound>(burst.packets, version, out, interrupted);
-    done |= follow_run<kRouted, Protocol::tcp, inbound>(burst.packets, version, in, interrupted);
+  burst.passed_over = burst.interrupted = 0;
+  context.policy->is_routed() ? follow_runs<true, Ip>(burst, which)
+                              : follow_runs<false, Ip>(burst, which);
+  for (const size_t i : SetBits(burst.interrupted)) {
+    version<Ip>().flows.table().value(version<Ip>().slots[i]).routine = true;
   }
-  for (const size_t i : SetBits(interrupted)) {
-    version.flows.table().value(version.slots[i]).routine = true;
-  }
+  const Mask done = which ^ burst.passed_over ^ burst.interrupted;
   context.counters[Verdict::forward] += std::popcount(done);
   return done;
 }
 
+// Each protocol and direction has its own loop, so that a mix costs no mispredicted branches.
+// Datagrams may go in any order. The two directions of a TCP connection must keep theirs.
+template <bool kRouted, class Ip>
+void Pipeline::Parts::follow_runs(Burst& burst, Mask which) {
+  using enum Direction;
+  const Mask udp = which & burst.udp;
+  if (const Mask out = udp & ~burst.inbound)
+    follow_run<kRouted, Protocol::udp, outbound, Ip>(burst, out);
+  if (const Mask in = udp & burst.inbound)
+    follow_run<kRouted, Protocol::udp, inbound, Ip>(burst, in);
+  for (Mask tcp = which ^ udp; tcp != 0;) {
+    const Mask out = before_first(tcp, tcp & burst.inbound);
+    tcp ^= out;
+    const Mask in = before_first(tcp, tcp & ~burst.inbound);
+    tcp ^= in;
+    if (out != 0) follow_run<kRouted, Protocol::tcp, outbound, Ip>(burst, out);
+    if (in != 0) follow_run<kRouted, Protocol::tcp, inbound, Ip>(burst, in);
+  }
+}
+
 // A flow that has a packet with more to it, such as a FIN, is `interrupted`: it stops being routine
 // for the moment, so that its later packets do not overtake that one.
+//
+// The loop keeps next to nothing in variables, and finds it all from `this` and `burst`. That
+// leaves the registers to the window checks, and saves a dozen instructions.
 template <bool kRouted, Protocol kProtocol, Direction kDirection, class Ip>
-[[gnu::noinline, gnu::flatten]] Mask Pipeline::Parts::follow_run(Packet* packets,
-                                                                 Version<Ip>& version, Mask run,
-                                                                 Mask& interrupted) {
-  if (run == 0) return 0;
+[[gnu::noinline, gnu::flatten]] void Pipeline::Parts::follow_run(Burst& burst, Mask run) {
+  Version<Ip>& version = this->version<Ip>();
   FlowTable<Ip>& table = version.flows.table();
-  const uint16_t lifetime = context.lifetimes.of(kProtocol, TcpPhase::established);
   const Hop& only_hop = context.policy->hop(kDirection);
   const PerSide<const Route*> routes = context.routes->routes_by_number();
-  const bool epoch = context.epoch;
   for (const size_t i : SetBits(run)) {
-    const Slot slot = version.slots[i];
-    Flow& flow = table.value(slot);
-    if (!flow.routine || flow.epoch != epoch || table.key(slot) != version.keys[i]) [[unlikely]] {
-      run ^= bit(i);
+    const FlowKey<Ip>& key = table.key(version.slots[i]);
+    Flow& flow = table.value(version.slots[i]);
+    if (!flow.routine || flow.epoch != context.epoch || key != version.keys[i]) [[unlikely]] {
+      burst.passed_over |= bit(i);
       continue;
     }
-    const Way way =
-        kRouted ? quick_way<kDirection>(context, routes, version.keys[i], flow, version.walks[i])
-                : Way{&only_hop, egress_for(kDirection)};
-    if (View view = view_of_common<Ip>(networks[i], kProtocol);
-        !follow_routine<kDirection>(view, table.key(slot), flow, *way.hop)) [[unlikely]] {
-      run ^= bit(i);
-      interrupted |= bit(i);
+    const Way way = kRouted ? quick_way<kDirection>(context, routes, key, flow, version.walks[i])
+                            : Way{&only_hop, egress_for(kDirection)};
+    if (!follow_routine<kDirection>(view_of_common<Ip>(networks[i], kProtocol), key, flow,
+                                    *way.hop)) [[unlikely]] {
+      burst.interrupted |= bit(i);
       flow.routine = false;
-    } else {
-      table.refresh(slot, lifetime);
-      packets[i].verdict = Verdict::forward;
-      packets[i].egress = way.egress;
-      if (kRouted) packets[i].next_hop = way.next_hop;
+      continue;
     }
+    table.refresh(version.slots[i], context.lifetimes.of(kProtocol, TcpPhase::established));
+    Packet& packet = burst.packets[i];
+    packet.verdict = Verdict::forward;
+    packet.reason = DropReason::none;  // with it, these three are one store
+    packet.egress = way.egress;
+    if (kRouted) packet.next_hop = way.next_hop;
   }
-  return run;
 }
 
 // ---- Follow or open, for every other packet, in order
@@ -407,9 +386,9 @@ template <bool kRouted, Protocol kProtocol, Direction kDirection, class Ip>
 void Pipeline::Parts::settle(const Burst& burst, Mask which) {
   using enum Direction;
   while (which != 0) {
-    for_both_versions([&](auto& version) {
-      which = settle_run<outbound>(burst, version, which, version.packets & ~burst.inbound);
-      which = settle_run<inbound>(burst, version, which, version.packets & burst.inbound);
+    for_both_versions([&]<class Ip>(Version<Ip>& version) {
+      which = settle_run<outbound, Ip>(burst, which, version.packets & ~burst.inbound);
+      which = settle_run<inbound, Ip>(burst, which, version.packets & burst.inbound);
     });
     for (const size_t i : SetBits(before_first(which, which & (v4.packets | v6.packets)))) {
       conclude(burst.packets[i], settle_alone(descriptors[i]));
@@ -421,46 +400,60 @@ void Pipeline::Parts::settle(const Burst& burst, Mask which) {
 
 // Settles the packets at the front of `which` that are `alike`, and returns the rest.
 template <Direction kDirection, class Ip>
-Mask Pipeline::Parts::settle_run(const Burst& burst, Version<Ip>& version, Mask which, Mask alike) {
+Mask Pipeline::Parts::settle_run(const Burst& burst, Mask which, Mask alike) {
   const Mask run = before_first(which, which & ~alike);
-  if (run != 0) settle_all<kDirection>(burst, version, run);
+  if (run != 0) settle_all<kDirection, Ip>(burst, run);
   return which ^ run;
 }
 
+// Most TCP segments with a flow are here because they open or close its connection.
 template <Direction kDirection, class Ip>
-[[gnu::noinline, gnu::flatten]] void Pipeline::Parts::settle_all(const Burst& burst,
-                                                                 Version<Ip>& version, Mask run) {
-  for (const size_t i : SetBits(run))
-    conclude(burst.packets[i], settle<kDirection>(burst, version, i));
+[[gnu::noinline, gnu::flatten]] void Pipeline::Parts::settle_all(const Burst& burst, Mask run) {
+  const Mask segments = burst.hits & ~(burst.uncommon | burst.udp);
+  for (const size_t i : SetBits(run)) {
+    if ((segments & bit(i)) == 0 || !pass_ordinary<kDirection, Ip>(burst.packets[i], i))
+      conclude(burst.packets[i], describe_and_settle<kDirection, Ip>(burst, i));
+  }
 }
 
-// Most segments here open or close a connection that already has its flow.
+// Returns false, and does nothing, if the segment is not ordinary.
 template <Direction kDirection, class Ip>
-Decision Pipeline::Parts::settle(const Burst& burst, Version<Ip>& version, size_t position) {
-  const Slot slot = version.slots[position];
+bool Pipeline::Parts::pass_ordinary(Packet& packet, size_t position) {
+  Version<Ip>& version = this->version<Ip>();
   FlowTable<Ip>& table = version.flows.table();
-  if (((burst.uncommon | burst.udp) & bit(position)) == 0 &&
-      table.holds(slot, version.keys[position])) [[likely]] {
-    Flow& flow = table.value(slot);
-    View view = view_of_common<Ip>(networks[position], Protocol::tcp);
-    if (has_valid_length(view) && version.path.is_ordinary(view, kDirection, flow)) [[likely]] {
-      return version.path.pass(burst.packets[position], view, kDirection, table.key(slot), flow,
-                               slot);
-    }
-  }
-  return describe_and_settle<kDirection>(burst, version, position);
+  const Slot slot = version.slots[position];
+  if (!table.hit_holds(slot, version.keys[position])) [[unlikely]]
+    return false;
+  Flow& flow = table.value(slot);
+  View view = view_of_common<Ip>(networks[position], Protocol::tcp);
+  if (!has_valid_length(view)) [[unlikely]]
+    return false;
+  const auto pass_as = [&](uint8_t flags) {
+    forget_loads();
+    if (!version.path.is_ordinary(view, kDirection, flow)) [[unlikely]]
+      return false;
+    Decision decision =
+        version.path.pass(packet, view, flags, kDirection, table.key(slot), flow, slot);
+    conclude(packet, decision);
+    return true;
+  };
+  // The compiler makes a copy for each kind of segment, with only what that kind needs.
+  using namespace tcp_flag;
+  const uint8_t flags = control_flags(view.tcp());
+  if (flags == kAck) return pass_as(kAck);
+  if (flags == (kFin | kAck)) return pass_as(kFin | kAck);
+  return flags == (kSyn | kAck) && pass_as(kSyn | kAck);
 }
 
 // The burst's lookup holds, unless an earlier packet has opened or ended a flow that bears on it.
 template <Direction kDirection, class Ip>
-[[gnu::noinline, gnu::flatten]] Decision Pipeline::Parts::describe_and_settle(const Burst& burst,
-                                                                              Version<Ip>& version,
-                                                                              size_t position) {
+Decision Pipeline::Parts::describe_and_settle(const Burst& burst, size_t position) {
+  Version<Ip>& version = this->version<Ip>();
   constexpr bool kLocated = kDirection == Direction::inbound && Ip::kFamily == Family::ipv4;
-  Descriptor& descriptor = descriptors[position];
-  if ((burst.uncommon & bit(position)) == 0 &&
-      !descriptor.describe<Ip>(burst.packets[position], networks[position], kDirection,
-                               version.keys[position].realm())) {
+  const bool is_common = (burst.uncommon & bit(position)) == 0;
+  Descriptor& descriptor = is_common ? common_descriptor : descriptors[position];
+  if (is_common && !descriptor.describe<Ip>(burst.packets[position], networks[position], kDirection,
+                                            version.keys[position].realm())) {
     return DropReason::malformed;
   }
   FlowKey<Ip>& key = version.keys[position];
@@ -547,14 +540,6 @@ void Pipeline::Parts::conclude(Packet& packet, Decision decision) {
     conclude(packet, parse_and_settle(packet));
     if (packet.verdict != Verdict::held) held.release(packet);
   }
-}
-
-[[gnu::noinline]] void Pipeline::Parts::leave_nat64(std::span<Packet> packets) {
-  const Mask all = cuckoopp::first_n(packets.size());
-  const Mask done = nat64->leave_common(packets.data(), networks.data(), all & common_inbound);
-  for (const size_t i : SetBits(all ^ done)) nat64->leave(packets[i]);
-  for (Packet& fragment : held.released()) nat64->leave(fragment);
-  if (!replier.replies().empty()) nat64->translate_replies();
 }
 
 void Pipeline::Parts::end(std::span<Packet> packets) {

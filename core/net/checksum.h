@@ -38,20 +38,25 @@ class Sum {
   Sum& add(Sum other) { return add_raw(other.total_); }
 
   // Notes that a field changed, for `update` (RFC 1624).
-  Sum& replace(Be16 from, Be16 to) { return add_raw(uint32_t{0xffff} - from.raw + to.raw); }
-  Sum& replace(Ipv4 from, Ipv4 to) { return add_raw(uint64_t{~from.bits.raw} + to.bits.raw); }
-  Sum& replace(Sum from, Sum to) { return add(from.checksum()).add(to); }
+  Sum& replace(Be16 from, Be16 to) { return add_raw(uint64_t{0xffff} - from.raw + to.raw); }
+  Sum& replace(Ipv4 from, Ipv4 to) {
+    return add_raw(uint64_t{0xffffffff} - from.bits.raw + to.bits.raw);
+  }
+  Sum& replace(Sum from, Sum to) { return add(from.checksum()).add_raw(to.folded()); }
 
   // The checksum field for the summed bytes, if that field was zero among them.
   Be16 checksum() const { return {static_cast<uint16_t>(~folded())}; }
 
   // Whether the summed bytes held their right checksum.
-  bool is_valid() const { return is_valid_unless_zero() && total_ != 0; }
-  bool is_valid_unless_zero() const { return total_ % 0xffff == 0; }  // if some byte is not 0
+  bool is_valid() const { return total_ % 0xffff == 0 && total_ != 0; }
 
   // What `checksum` becomes after the noted changes. A wrong one stays wrong by the same amount.
   Be16 update(Be16 checksum) const {
-    return Sum(*this).add_raw(uint32_t{0xffff} - checksum.raw).checksum();
+    // The product's top 16 bits are the folded sum, in two instructions instead of six. That holds
+    // for a total below 2^48, which is some 65,000 changes.
+    uint64_t ones = 0x0001'0001'0001'0001;
+    asm("" : "+r"(ones));  // or GCC multiplies by it with shifts and additions
+    return {static_cast<uint16_t>(~((total_ + 0xffff - checksum.raw) * ones >> 48))};
   }
 
  private:
@@ -82,6 +87,14 @@ constexpr Be16 never_zero(Be16 checksum) { return checksum.raw == 0 ? Be16{0xfff
 
 inline Sum header_sum(const Ipv4Header& header) {
   return Sum().add(ConstBytes(reinterpret_cast<const uint8_t*>(&header), header.size()));
+}
+
+// Whether the sum of a header without options is right. Three wide words take three instructions
+// fewer than five narrow ones.
+inline bool has_valid_plain_checksum(const uint8_t* ipv4) {
+  const auto add = [](uint64_t a, uint64_t b) { return a + b + (a + b < a); };
+  const uint64_t front = add(load<uint64_t>(ipv4), load<uint64_t>(ipv4 + 8));
+  return add(front, load<uint32_t>(ipv4 + 16)) % 0xffff == 0;
 }
 
 inline void set_checksum(Ipv4Header& header) {

@@ -137,7 +137,7 @@ struct TcpHeader {
   Be16 checksum;
   Be16 urgent;
 
-  uint32_t size() const { return (data_offset >> 4U) * 4; }
+  uint32_t size() const { return uint32_t{data_offset} >> 2 & 60; }
 };
 
 // ICMP and ICMPv6. An error uses the last four bytes for its MTU or pointer.

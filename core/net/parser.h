@@ -103,8 +103,9 @@ inline uint32_t udp_length(const View& view) {
 // Whether the length in a TCP or UDP header agrees with the IP packet's.
 inline bool has_valid_length(const View& view) {
   if (view.transport == Transport::tcp) {
-    return view.payload_length >= sizeof(TcpHeader) && view.tcp().size() >= sizeof(TcpHeader) &&
-           view.tcp().size() <= view.payload_length;
+    constexpr uint32_t kLeast = sizeof(TcpHeader);
+    return view.payload_length >= kLeast &&
+           view.tcp().size() - kLeast <= view.payload_length - kLeast;
   }
   const uint32_t length = udp_length(view);
   return length >= sizeof(UdpHeader) && (length <= view.payload_length || view.more_fragments);
@@ -122,6 +123,13 @@ constexpr bool is_odd(Protocol protocol) { return (static_cast<uint8_t>(protocol
 static_assert(Transport{is_odd(Protocol::tcp)} == Transport::tcp &&
               Transport{is_odd(Protocol::udp)} == Transport::udp);
 
+// Likewise without a branch between the two.
+inline constexpr auto kIsTcpOrUdp = [] {
+  std::array<bool, 256> table{};
+  table[static_cast<uint8_t>(Protocol::tcp)] = table[static_cast<uint8_t>(Protocol::udp)] = true;
+  return table;
+}();
+
 // The shortest common packet.
 template <class Ip>
 inline constexpr uint32_t kLeastCommon = sizeof(IpHeader<Ip>) + sizeof(UdpHeader);
@@ -135,25 +143,26 @@ View view_of_common(uint8_t* network, Protocol protocol) {
   } else {
     length = ip.payload_length.value();
   }
-  return {.network = network,
-          .payload = network + sizeof ip,
-          .payload_length = length,
-          .captured = length,
-          .ports = header_at<Ports>(network + sizeof ip),
-          .family = Ip::kFamily,
-          .protocol = protocol,
-          .transport = Transport{is_odd(protocol)}};
+  return {
+      .network = network,
+      .payload = network + sizeof ip,
+      .payload_length = length,
+      .captured = length,
+      .ports = {load<Be16>(network + sizeof ip), load<Be16>(network + sizeof ip + sizeof(Be16))},
+      .family = Ip::kFamily,
+      .protocol = protocol,
+      .transport = Transport{is_odd(protocol)}};
 }
 
 // `available` must be at least kLeastCommon.
 template <class Ip>
-bool is_common(const uint8_t* network, uint32_t available) {
+[[gnu::always_inline]] inline bool is_common(const uint8_t* network, uint32_t available) {
   const auto& ip = header_at<IpHeader<Ip>>(network);
   uint32_t length = 0;
   if constexpr (Ip::kFamily == Family::ipv4) {
     constexpr Be16 kFragmented = Be16::of(Ipv4Header::kMoreFragments | Ipv4Header::kOffsetMask);
     if (ip.version_and_size != Ipv4Header::kPlain || (ip.fragment.raw & kFragmented.raw) != 0 ||
-        !Sum().add_fixed<sizeof ip>(network).is_valid_unless_zero()) {
+        !has_valid_plain_checksum(network)) [[unlikely]] {
       return false;
     }
     length = ip.total_length.value();
@@ -161,35 +170,28 @@ bool is_common(const uint8_t* network, uint32_t available) {
     if (network[0] >> 4 != 6) return false;
     length = sizeof ip + ip.payload_length.value();
   }
-  if (length - kLeastCommon<Ip> > available - kLeastCommon<Ip>) return false;
-  constexpr auto kTcp = static_cast<unsigned>(Protocol::tcp);
-  constexpr auto kUdp = static_cast<unsigned>(Protocol::udp);
-  const auto protocol = static_cast<uint8_t>(ip.protocol);
-  return protocol == static_cast<uint8_t>(kTcp + (kUdp - kTcp) * (protocol & 1));
+  if (length - kLeastCommon<Ip> > available - kLeastCommon<Ip>) [[unlikely]]
+    return false;
+  return kIsTcpOrUdp[static_cast<uint8_t>(ip.protocol)];
 }
 
-// If the frame is a common packet, calls `found(Ip{}, view)`. The view's ports may be read at once,
-// and the rest of its transport header once `has_valid_length` has passed it.
+// Whether a frame is a common packet of this version. If so, `network` is its IP header. The ports
+// may be read at once, and the rest of the transport header once `has_valid_length` has passed it.
 // If this returns false the frame may still be valid, and only `parse` can tell.
-bool parse_common(Bytes frame, auto&& found) {
-  if (frame.size() < sizeof(EthernetHeader) + sizeof(VlanTag) + kLeastCommon<Ipv4>) return false;
-  uint8_t* network = frame.data() + sizeof(EthernetHeader);
+template <class Ip>
+[[gnu::always_inline]] inline bool find_common(Bytes frame, uint8_t*& network) {
+  constexpr Be16 kType = Ip::kFamily == Family::ipv4 ? ether_type::kIpv4 : ether_type::kIpv6;
+  if (frame.size() < sizeof(EthernetHeader) + sizeof(VlanTag) + kLeastCommon<Ipv4>) [[unlikely]]
+    return false;
+  network = frame.data() + sizeof(EthernetHeader);
   uint32_t available = frame.size() - sizeof(EthernetHeader);
-  Be16 type = load<Be16>(network - sizeof(Be16));
-  if (type == ether_type::kVlan) [[unlikely]] {
+  if (const Be16 type = load<Be16>(network - sizeof(Be16)); type != kType) [[unlikely]] {
+    if (type != ether_type::kVlan || header_at<VlanTag>(network).type != kType) return false;
     network += sizeof(VlanTag);
     available -= sizeof(VlanTag);
-    type = load<Be16>(network - sizeof(Be16));
   }
-  const auto parse_as = [&]<class Ip>(Ip version) {
-    if (!is_common<Ip>(network, available)) return false;
-    View view = view_of_common<Ip>(network, header_at<IpHeader<Ip>>(network).protocol);
-    found(version, view);
-    return true;
-  };
-  if (type == ether_type::kIpv4) [[likely]]
-    return parse_as(Ipv4{});
-  return type == ether_type::kIpv6 && available >= kLeastCommon<Ipv6> && parse_as(Ipv6{});
+  return (Ip::kFamily == Family::ipv4 || available >= kLeastCommon<Ip>) &&
+         is_common<Ip>(network, available);
 }
 
 }  // namespace cuckoowall

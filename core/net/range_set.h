@@ -42,6 +42,8 @@ class RangeSet {
       }
       ranges_.back().last = std::max(ranges_.back().last, range.last);
     }
+    if (!ranges_.empty()) hull_ = {ranges_.front().first, ranges_.back().last};
+    is_one_range_ = ranges_.size() == 1;
     if (ranges_.size() <= kLinear) return;
     std::vector<T> firsts;
     firsts.reserve(ranges_.size());
@@ -50,6 +52,9 @@ class RangeSet {
   }
 
   bool contains(T value) const {
+    // Most sets are one range or none, which these two tests settle in some six instructions fewer.
+    if (!hull_.contains(value)) return false;
+    if (is_one_range_) return true;
     if (ranges_.size() > kLinear) {
       const size_t rank = index_.rank(value);
       return rank != 0 && value <= ranges_[rank - 1].last;
@@ -67,6 +72,8 @@ class RangeSet {
  private:
   static constexpr size_t kLinear = 4;  // up to here, looking at every range beats the index
 
+  Range<T> hull_;  // from the first range to the last
+  bool is_one_range_ = false;
   std::vector<Range<T>> ranges_;
   SortedIndex<T> index_;
 };

@@ -101,13 +101,9 @@ RuleId rule_against_pick_up(const Context& context, const FlowKey<Ip>& key, Ends
   return names_nothing && key.inside_port.value() > key.remote_port.value() ? kNoRule : id;
 }
 
-// Counts the rule's hit, and logs it if the rule asks for that.
 template <class Ip>
-void note_match(Context& context, const FlowKey<Ip>& key, Direction direction,
-                const Admission& admission, Ends ends) {
-  if (admission.rule == kNoRule) return;
-  ++context.counters.rule_hits[admission.rule];
-  if (context.events == nullptr || !context.policy->logs(admission.rule)) return;
+[[gnu::noinline]] void log_match(Context& context, const FlowKey<Ip>& key, Direction direction,
+                                 Admission admission, Ends ends) {
   Event event{.time = context.now,
               .kind = EventKind::rule_match,
               .protocol = key.protocol,
@@ -120,6 +116,16 @@ void note_match(Context& context, const FlowKey<Ip>& key, Direction direction,
               .action = admission.action};
   context.policy->rule_name(admission.rule).copy(event.rule.data(), kMaxNameLength);
   context.events->record(event);
+}
+
+// Counts the rule's hit, and logs it if the rule asks for that.
+template <class Ip>
+void note_match(Context& context, const FlowKey<Ip>& key, Direction direction,
+                const Admission& admission, Ends ends) {
+  if (admission.rule == kNoRule) return;
+  ++context.counters.rule_hits[admission.rule];
+  if (context.events != nullptr && context.policy->logs(admission.rule))
+    log_match(context, key, direction, admission, ends);
 }
 
 }  // namespace cuckoowall

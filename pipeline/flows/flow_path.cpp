@@ -87,7 +87,8 @@ template <class Ip>
     return DropReason::tcp_forbidden;
   }
   if (!addressed) return DropReason::flow_conflict;
-  if (tcp && control_flags(view.tcp()) == tcp_flag::kSyn) {
+  const uint8_t flags = tcp ? control_flags(view.tcp()) : 0;
+  if (flags == tcp_flag::kSyn) {
     if (const auto bad = judge_syn(descriptor, key, flow); bad != DropReason::none) return bad;
   }
   const bool spliced = flow.has_extras && flows_.details(flow).spliced;
@@ -103,55 +104,49 @@ template <class Ip>
     FlowDetails trial_details = flows_.details(flow);
     DropReason bad = DropReason::none;
     const bool checkable = !spliced && !flows_.is_helped(flow) && !flows_.is_stale(flow);
-    if (tcp && checkable) bad = reason_for(track(view, direction, trial, trial_details));
+    if (tcp && checkable) bad = reason_for(track(view, flags, direction, trial, &trial_details));
     if (bad == DropReason::none) bad = refuse_hop(descriptor, key, hop);
     if (bad != DropReason::none) return bad;
   }
   if (spliced) return follow_spliced(descriptor, key, slot);
   if (flow.has_extras && flows_.is_helped(flow)) return follow_helped(descriptor, key, slot);
-  return pass(*descriptor.packet, view, direction, key, flow, slot);
+  return pass(*descriptor.packet, view, flags, direction, key, flow, slot);
 }
 
-// Whether `follow` would surely bring this TCP segment to `pass`.
+// Whether `follow` would surely bring this TCP segment to `pass`, if it is an ACK, a FIN-ACK or a
+// SYN-ACK.
 template <class Ip>
 bool FlowPath<Ip>::is_ordinary(const View& view, Direction direction, const Flow& flow) const {
-  using namespace tcp_flag;
-  if (flow.epoch != context_.epoch || flow.hairpin || flow.has_extras || flow.two_openers ||
-      !is_addressed_to<Ip>(flow, view, direction) ||
-      !fits_hop<Ip>(view, context_.policy->hop(direction))) {
-    return false;
-  }
-  const uint8_t flags = control_flags(view.tcp());
-  return ((flags & ~kFin) == kAck || flags == (kSyn | kAck)) &&
+  return !(flow.hairpin || flow.has_extras || flow.two_openers) && flow.epoch == context_.epoch &&
+         is_addressed_to<Ip>(flow, view, direction) &&
+         fits_hop<Ip>(view, context_.policy->hop(direction)) &&
          !(context_.policy->has_syn_proxy() && flow.standing == Standing::finished);
 }
 
 // Tracks a packet, and forwards it if the tracker agrees.
 template <class Ip>
-Decision FlowPath<Ip>::pass(Packet& packet, const View& view, Direction direction, const Key& key,
-                            Flow& flow, Slot slot) {
+Decision FlowPath<Ip>::pass(Packet& packet, const View& view, uint8_t flags, Direction direction,
+                            const Key& key, Flow& flow, Slot slot) {
   // It is read first, so that the compiler keeps what `is_ordinary` has shown of it.
   const bool hairpin = flow.hairpin;
-  const DropReason refusal = count(view, direction, key, flow, slot);
-  return refusal != DropReason::none ? refusal
-                                     : forward(packet, view, direction, key, flow, hairpin);
+  const DropReason refusal = count(view, flags, direction, key, flow, slot);
+  if (refusal != DropReason::none) [[unlikely]]
+    return refusal;
+  return forward(packet, view, direction, key, flow, hairpin);
 }
 
 // Lets a packet have its effect on its flow. Returns why it must be dropped, or `none`.
 template <class Ip>
-DropReason FlowPath<Ip>::count(const View& view, Direction direction, const Key& key, Flow& flow,
-                               Slot slot) {
-  const bool two_openers = flow.two_openers;
-  TcpCheck check = TcpCheck::counts;
+DropReason FlowPath<Ip>::count(const View& view, uint8_t flags, Direction direction, const Key& key,
+                               Flow& flow, Slot slot) {
   if (view.transport == Transport::tcp) {
-    const uint8_t flags = control_flags(view.tcp());
-    check = track(view, direction, flow, flows_.details(flow));
-    if (check == TcpCheck::counts && (two_openers || flags == tcp_flag::kSyn)) [[unlikely]] {
+    const bool may_show_opener = flow.two_openers || flags == tcp_flag::kSyn;
+    const TcpCheck check = track(view, flags, direction, flow);
+    if (check != TcpCheck::counts) [[unlikely]]
+      return reason_for(check);
+    if (may_show_opener) [[unlikely]]
       note_syn(flags, direction, slot);
-    }
   }
-  if (check != TcpCheck::counts) [[unlikely]]
-    return reason_for(check);
   flows_.note_packet(slot, key, flow, view.protocol, direction);
   return DropReason::none;
 }
@@ -245,18 +240,28 @@ template <class Ip>
   return admission.allows() ? DropReason::none : refuse(descriptor, key, admission, ends);
 }
 
+// A trial brings copies of the flow and its details.
 template <class Ip>
-TcpCheck FlowPath<Ip>::track(const View& view, Direction direction, Flow& flow,
-                             FlowDetails& details) {
+TcpCheck FlowPath<Ip>::track(const View& view, uint8_t flags, Direction direction, Flow& flow,
+                             FlowDetails* trial) {
   const Peer from = sender_of(direction);
-  if (flow.has_extras && flows_.is_stale(flow)) [[unlikely]]
-    return relearn(flow, details, flows_.replica(flow), from, segment_of(view));
-  if (flow.tcp.both_saw(tcp_seen::kAcknowledged) &&
-      context_.policy->traffic() != Traffic::inside_capture &&
-      track_open(flow.tcp, from, segment_of(view))) {
-    return TcpCheck::counts;
+  if (!(flow.has_extras && flows_.is_stale(flow)) &&
+      context_.policy->traffic() != Traffic::inside_capture) [[likely]] {
+    Segment segment = segment_of(view, flags);
+    if (segment.has(tcp_flag::kSyn) ? track_syn_ack(flow.tcp, from, segment)
+                                    : track_ack(flow.tcp, from, segment)) [[likely]]
+      return TcpCheck::counts;
   }
-  Segment segment = segment_of(view);
+  forget_loads();
+  return track_in_full(segment_of(view, flags), from, flow,
+                       trial != nullptr ? *trial : flows_.details(flow));
+}
+
+template <class Ip>
+[[gnu::noinline]] TcpCheck FlowPath<Ip>::track_in_full(Segment segment, Peer from, Flow& flow,
+                                                       FlowDetails& details) {
+  if (flow.has_extras && flows_.is_stale(flow)) [[unlikely]]
+    return relearn(flow, details, flows_.replica(flow), from, segment);
   Peer opener = sender_of(flow.direction);
   if (flow.two_openers && details.midstream) [[unlikely]] {
     // Whoever sent the latest SYN counts as the opener.
@@ -274,7 +279,6 @@ template <class Ip>
 [[gnu::noinline]] Decision FlowPath<Ip>::follow_spliced(Descriptor& descriptor, const Key& key,
                                                         Slot slot) {
   Flow& flow = flows_.table().value(slot);
-  FlowDetails& details = flows_.details(flow);
   Splice& splice = flows_.splice(flow);
   const View& view = descriptor.view;
   const uint8_t flags = control_flags(view.tcp());
@@ -297,7 +301,7 @@ template <class Ip>
     SynProxy::adjust_for_server(view, splice, flow.tcp.saw(other(client), tcp_seen::kScaleOffer));
   }
   unshift(descriptor, flow);
-  const TcpCheck check = track(view, descriptor.direction, flow, details);
+  const TcpCheck check = track(view, flags, descriptor.direction, flow);
   if (const DropReason bad = reason_for(check); bad != DropReason::none) return bad;
 
   if (flows_.is_helped(flow)) {
@@ -329,8 +333,8 @@ Decision FlowPath<Ip>::pass_spliced(Descriptor& descriptor, const Key& key, Slot
   } else if (!calling || check == TcpCheck::counts) {
     if (calling) proxy_.connect(view, splice);
     if (syn) {
-      const Segment ack = proxy_.complete_handshake(
-          *descriptor.packet, view, splice, flow.tcp.saw(other(client), tcp_seen::kScaleOffer));
+      Segment ack = proxy_.complete_handshake(*descriptor.packet, view, splice,
+                                              flow.tcp.saw(other(client), tcp_seen::kScaleOffer));
       track_tcp(flow.tcp, details.syn, client, client, ack);
     }
     // The window of a SYN-ACK is not scaled.
@@ -429,14 +433,16 @@ template <class Ip>
 template <class Ip>
 Decision FlowPath<Ip>::forward(Packet& packet, const View& view, Direction direction,
                                const Key& key, const Flow& flow, bool hairpin) const {
+  const uint8_t hops = context_.policy->hop(direction, hairpin).cost;
   packet.egress = egress_for(direction);  // a next hop's interface takes its place later
   const uint16_t mss = context_.policy->mss_limit(Ip::kFamily);
   if (mss != Policy::kAnyMss && view.transport == Transport::tcp &&
-      (view.tcp().flags & tcp_flag::kSyn) != 0) {
+      (view.tcp().flags & tcp_flag::kSyn) != 0) [[unlikely]] {
     clamp_mss(view, is_nat64(context_, key) ? context_.policy->mss_limit(Family::ipv6) : mss);
   }
-  if (hairpin) turn_round(packet, direction, key);
-  translate(view, direction, key, flow, context_.policy->hop(direction, hairpin).cost);
+  if (hairpin) [[unlikely]]
+    turn_round(packet, direction, key);
+  translate(view, direction, key, flow, hops);
   return Verdict::forward;
 }
 

@@ -15,6 +15,10 @@
 
 namespace cuckoowall {
 
+// Makes the compiler read memory afresh from here on. Between two steps that each need every
+// register, that is cheaper than keeping what the first has read on the stack.
+inline void forget_loads() { asm volatile("" ::: "memory"); }
+
 // Gives a packet the address and port that its flow has on the other side, and lowers its TTL.
 template <class Ip>
 void translate(const View& view, Direction direction, const FlowKey<Ip>& key, const Flow& flow,
@@ -46,14 +50,17 @@ bool is_addressed_to(const Flow& flow, const View& view, Direction direction) {
 template <Direction kDirection, class Ip>
 bool follow_routine(const View& view, const FlowKey<Ip>& key, Flow& flow, const Hop& hop) {
   const bool tcp = view.transport == Transport::tcp;
-  if (!has_valid_length(view) || (tcp && control_flags(view.tcp()) != tcp_flag::kAck) ||
-      !is_addressed_to<Ip>(flow, view, kDirection) || !fits_hop<Ip>(view, hop)) {
+  // The flags come first, because they are what usually fails.
+  if (tcp && (view.payload_length < sizeof(TcpHeader) ||
+              control_flags(view.tcp()) != tcp_flag::kAck)) [[unlikely]]
+    return false;
+  if (!is_addressed_to<Ip>(flow, view, kDirection) || !fits_hop<Ip>(view, hop) ||
+      !has_valid_length(view) ||
+      (tcp && !track_established(flow.tcp, sender_of(kDirection),
+                                 segment_of(view, tcp_flag::kAck)))) [[unlikely]] {
     return false;
   }
-  if (tcp &&
-      !track_established(flow.tcp, sender_of(kDirection), segment_of(view, tcp_flag::kAck))) {
-    return false;
-  }
+  forget_loads();
   translate(view, kDirection, key, flow, hop.cost);
   return true;
 }
@@ -81,10 +88,10 @@ class FlowPath {
   Decision look_up_and_settle(Descriptor& descriptor, Key& key);
 
   // `follow` examines a packet and then passes it. A common TCP segment that is ordinary needs no
-  // examination, and so no descriptor either.
+  // examination, and so no descriptor either. `flags` are TCP's control flags, or else 0.
   bool is_ordinary(const View& view, Direction direction, const Flow& flow) const;
-  Decision pass(Packet& packet, const View& view, Direction direction, const Key& key, Flow& flow,
-                Slot slot);
+  Decision pass(Packet& packet, const View& view, uint8_t flags, Direction direction,
+                const Key& key, Flow& flow, Slot slot);
 
   // For an inbound packet to a public endpoint that no host is behind.
   Decision refuse_unmapped(Descriptor& descriptor);
@@ -101,12 +108,15 @@ class FlowPath {
   };
 
   Decision follow(Descriptor& descriptor, const Key& key, const Hash& hash, Slot slot);
-  DropReason count(const View& view, Direction direction, const Key& key, Flow& flow, Slot slot);
+  DropReason count(const View& view, uint8_t flags, Direction direction, const Key& key, Flow& flow,
+                   Slot slot);
   bool replaces(const Descriptor& descriptor, const Flow& flow);
   bool is_new_cookie(const Descriptor& descriptor, const Flow& flow);
   Decision relay_error(Descriptor& descriptor, const Key& key, Slot slot);
   DropReason judge_syn(Descriptor& descriptor, const Key& key, const Flow& flow);
-  TcpCheck track(const View& view, Direction direction, Flow& flow, FlowDetails& details);
+  TcpCheck track(const View& view, uint8_t flags, Direction direction, Flow& flow,
+                 FlowDetails* trial = nullptr);
+  TcpCheck track_in_full(Segment segment, Peer from, Flow& flow, FlowDetails& details);
   void note_syn(uint8_t flags, Direction direction, Slot slot);
   Decision follow_spliced(Descriptor& descriptor, const Key& key, Slot slot);
 

@@ -80,13 +80,21 @@ Slot Flows<Ip>::opened(const Key& key, Hash hash, const Opening& opening, HostId
       ++nat64_flows_;
     }
   }
-  enqueue(key, flow);
+  enqueue(key, flow, flow.standing);
   return slot;
 }
 
 template <class Ip>
 void Flows<Ip>::changed(const Key& key, Flow& flow, Standing standing) {
-  if (standing != flow.standing) move_to(standing, key, flow);
+  // Every connection makes these two moves. A copy of its own saves each some 40 instructions.
+  using enum Standing;
+  if (const Standing before = flow.standing; before == unanswered && standing == live) {
+    move(unanswered, live, key, flow);
+  } else if (before == live && standing == finished) {
+    move(live, finished, key, flow);
+  } else if (before != standing) {
+    move_to(standing, key, flow);
+  }
   flow.routine = standing == Standing::live && !flow.hairpin && !flow.has_extras &&
                  (key.protocol == Protocol::tcp ? flow.tcp.both_saw(tcp_seen::kAcknowledged)
                                                 : !is_dns(key, flow.direction));
@@ -95,9 +103,14 @@ void Flows<Ip>::changed(const Key& key, Flow& flow, Standing standing) {
 template <class Ip>
 [[gnu::noinline, gnu::flatten]] void Flows<Ip>::move_to(Standing standing, const Key& key,
                                                         Flow& flow) {
-  dequeue(key, flow);
+  move(flow.standing, standing, key, flow);
+}
+
+template <class Ip>
+void Flows<Ip>::move(Standing before, Standing standing, const Key& key, Flow& flow) {
+  dequeue(key, flow, before);
   flow.standing = standing;
-  enqueue(key, flow);
+  enqueue(key, flow, standing);
   if constexpr (kTranslates) {
     if (flow.direction == Direction::inbound && flow.holds_mapping) [[unlikely]] {
       FlowDetails& more = details(flow);
@@ -111,11 +124,11 @@ template <class Ip>
 
 // It is called exactly once for each flow, however it ends, and must not use the table.
 template <class Ip>
-[[gnu::flatten]] void Flows<Ip>::ended(const Key& key, const Flow& flow) {
+void Flows<Ip>::ended(const Key& key, const Flow& flow, Hash mapping) {
   unchecked_ -= flow.epoch != context_.epoch;
   if (context_.sharing != nullptr) [[unlikely]]
     stop_sharing(key, flow, Ending::over);
-  give_back(key, flow);
+  give_back(key, flow, mapping);
   if constexpr (kTranslates) {
     if (is_nat64(context_, key)) [[unlikely]] {
       context_.aliases->release(key.inside);
@@ -126,8 +139,22 @@ template <class Ip>
 }
 
 template <class Ip>
-void Flows<Ip>::give_back(const Key& key, const Flow& flow) {
-  dequeue(key, flow);
+[[gnu::noinline, gnu::flatten]] void Flows<Ip>::ended(const Key& key, const Flow& flow) {
+  ended(key, flow, mapping_of(key, flow));
+}
+
+// The hash of a flow's mapping, if it has one.
+template <class Ip>
+Hash Flows<Ip>::mapping_of(const Key& key, const Flow& flow) const {
+  if constexpr (kTranslates) {
+    if (flow.holds_mapping) return mappings_.hash({details(flow).host, key});
+  }
+  return {};
+}
+
+template <class Ip>
+void Flows<Ip>::give_back(const Key& key, const Flow& flow, Hash mapping) {
+  dequeue(key, flow, flow.standing);
   const FlowDetails& more = details(flow);
   if (more.spliced) splice(flow).connected = true;  // so that the proxy stops calling the server
   if (more.has_service && is_pinhole(key)) [[unlikely]]
@@ -136,7 +163,7 @@ void Flows<Ip>::give_back(const Key& key, const Flow& flow) {
   if constexpr (kTranslates) {
     mappings_.remove_peer(key, flow);
     if (flow.holds_mapping) {
-      mappings_.leave({more.host, key}, key, hosts_[more.host], flow.external,
+      mappings_.leave({more.host, key}, mapping, key, hosts_[more.host], flow.external,
                       more.keeps_mapping_open);
     }
   }
@@ -150,7 +177,8 @@ template <class Ip>
   if (host == kNoHost) return;
   if constexpr (kTranslates) {
     if (opening.binding == Binding::mapping) {
-      mappings_.leave({host, key}, key, hosts_[host], opening.external,
+      const Mappings::Name name(host, key);
+      mappings_.leave(name, mappings_.hash(name), key, hosts_[host], opening.external,
                       opening.direction == Direction::outbound);
     }
   }
@@ -227,18 +255,28 @@ template <class Ip>
                                              Protocol protocol, Direction direction) {
   if (direction != flow.direction) flow.answered = true;
   const TcpPhase phase = flow.tcp.phase();
-  const Standing standing = protocol == Protocol::tcp ? tcp_standing(key, flow, phase)
-                                                      : standing_after(key, flow, direction);
   const uint16_t lifetime = context_.lifetimes.of(protocol, phase);
+  // The first FIN, for one, leaves a routine flow as it was.
+  if (protocol != Protocol::tcp || phase != TcpPhase::established || !flow.routine)
+    update_standing(slot, key, flow,
+                    protocol == Protocol::tcp ? tcp_standing(key, flow, phase)
+                                              : standing_after(key, flow, direction),
+                    lifetime);
+  table_.refresh(slot, lifetime);
+  if (context_.sharing != nullptr) [[unlikely]]
+    share_progress(slot, key, flow);
+}
+
+// Call this before the flow's timer starts again.
+template <class Ip>
+void Flows<Ip>::update_standing(Slot slot, const Key& key, Flow& flow, Standing standing,
+                                uint16_t lifetime) {
   // A one-way stream is never answered. It goes to the back of its queue once in each tick.
   if (standing != Standing::finished && standing != Standing::live && standing == flow.standing &&
       table_.remaining(slot) != lifetime) [[unlikely]] {
     requeue(key, flow);
   }
-  table_.refresh(slot, lifetime);
   if (standing != flow.standing || standing == Standing::live) changed(key, flow, standing);
-  if (context_.sharing != nullptr) [[unlikely]]
-    share_progress(slot, key, flow);
 }
 
 template <class Ip>
@@ -284,10 +322,9 @@ void Flows<Ip>::note_extras(Slot slot) {
   changed(table_.key(slot), flow, flow.standing);
 }
 
-// Calls `action(queue, links_of)` for each queue in which a flow of its standing waits.
+// Calls `action(queue, links_of)` for each queue in which a flow of this standing waits.
 template <class Ip>
-void Flows<Ip>::for_each_queue(const Key& key, const Flow& flow, auto&& action) {
-  const Standing standing = flow.standing;
+void Flows<Ip>::for_each_queue(const Key& key, const Flow& flow, Standing standing, auto&& action) {
   const auto in_table = table_links();
   if (!is_dispensable(standing)) {
     if (standing == Standing::live) return;
@@ -309,23 +346,25 @@ void Flows<Ip>::for_each_queue(const Key& key, const Flow& flow, auto&& action) 
 }
 
 template <class Ip>
-void Flows<Ip>::enqueue(const Key& key, const Flow& flow) {
-  if (is_dispensable(flow.standing)) {
+void Flows<Ip>::enqueue(const Key& key, const Flow& flow, Standing standing) {
+  if (is_dispensable(standing)) {
     details(flow).in_host_queue =
         context_.policy->has_host_limits() && details(flow).host != kNoHost;
   }
-  for_each_queue(key, flow, [&](FlowQueue& queue, auto links) { queue.push(flow.id, links); });
+  for_each_queue(key, flow, standing,
+                 [&](FlowQueue& queue, auto links) { queue.push(flow.id, links); });
 }
 
 template <class Ip>
-void Flows<Ip>::dequeue(const Key& key, const Flow& flow) {
-  for_each_queue(key, flow, [&](FlowQueue& queue, auto links) { queue.remove(flow.id, links); });
+void Flows<Ip>::dequeue(const Key& key, const Flow& flow, Standing standing) {
+  for_each_queue(key, flow, standing,
+                 [&](FlowQueue& queue, auto links) { queue.remove(flow.id, links); });
 }
 
 template <class Ip>
 [[gnu::noinline, gnu::cold]] void Flows<Ip>::requeue(const Key& key, const Flow& flow) {
-  dequeue(key, flow);
-  enqueue(key, flow);
+  dequeue(key, flow, flow.standing);
+  enqueue(key, flow, flow.standing);
 }
 
 // ---- Ending
@@ -372,15 +411,15 @@ template <class Ip>
         prefetch(&table_.details(links.newer));
       }
     }
+    mappings[i] = mapping_of(key, flow);
     if constexpr (kTranslates) {
       if (!flow.holds_mapping) continue;
       mapped |= Mask{1} << i;
-      mappings[i] = mappings_.hash({more.host, key});
       mappings_.prefetch_bucket(mappings[i], flow.external, key.protocol);
     }
   }
-  for (const size_t i : SetBits(mapped)) mappings_.prefetch_entry(mappings[i]);
-  for (const auto& [key, flow] : flows) ended(key, flow);
+  for_each_bit(mapped, [&](size_t i) { mappings_.prefetch_entry(mappings[i]); });
+  for (size_t i = 0; i < flows.size(); ++i) ended(flows[i].key, flows[i].flow, mappings[i]);
 }
 
 template <class Ip>

@@ -215,18 +215,22 @@ class Flows {
   Slot opened(const Key& key, Hash hash, const Opening& opening, HostId host, uint16_t lifetime);
   void changed(const Key& key, Flow& flow, Standing standing);
   void ended(const Key& key, const Flow& flow);
+  void ended(const Key& key, const Flow& flow, Hash mapping);
+  Hash mapping_of(const Key& key, const Flow& flow) const;
   void ended_all(std::span<const Ended> flows);
-  void give_back(const Key& key, const Flow& flow);
+  void give_back(const Key& key, const Flow& flow, Hash mapping);
   void make_pinhole(Slot slot, const Pinhole& pinhole, Standing standing);
   void forget_pinhole(const Flow& flow);
   void leave_host(const Key& key, HostId host, const Opening& opening);
 
   Standing tcp_standing(const Key& key, const Flow& flow, TcpPhase phase) const;
   Standing standing_after(const Key& key, const Flow& flow, Direction direction) const;
+  void update_standing(Slot slot, const Key& key, Flow& flow, Standing standing, uint16_t lifetime);
+  void move(Standing before, Standing standing, const Key& key, Flow& flow);
   void move_to(Standing standing, const Key& key, Flow& flow);
-  void for_each_queue(const Key& key, const Flow& flow, auto&& action);
-  void enqueue(const Key& key, const Flow& flow);
-  void dequeue(const Key& key, const Flow& flow);
+  void for_each_queue(const Key& key, const Flow& flow, Standing standing, auto&& action);
+  void enqueue(const Key& key, const Flow& flow, Standing standing);
+  void dequeue(const Key& key, const Flow& flow, Standing standing);
   void requeue(const Key& key, const Flow& flow);
 
   Slot add(const Key& key, Hash hash, const Opening& opening, HostId host);

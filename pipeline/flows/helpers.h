@@ -119,7 +119,8 @@ template <class Ip>
   Flow& flow = flows_.table().value(slot);
   const View& view = descriptor.view;
   unshift(descriptor, flow);
-  const DropReason refusal = count(view, descriptor.direction, key, flow, slot);
+  const uint8_t flags = view.transport == Transport::tcp ? control_flags(view.tcp()) : 0;
+  const DropReason refusal = count(view, flags, descriptor.direction, key, flow, slot);
   return refusal != DropReason::none ? refusal : help_and_forward(descriptor, key, slot);
 }
 

@@ -102,7 +102,8 @@ Nat64::Nat64(Context& context, Flows<Ipv4>& flows, Replier& replier,
     return DropReason::unroutable;
   Ipv6Header* header = header_of<Ipv6>(packet);
   if (header == nullptr || !prefix_.contains(header->destination)) return {};
-  if (!parse_common(packet.bytes(), [](auto, const View&) {}) || !has_plain_length(*header))
+  if (uint8_t* network = nullptr;
+      !find_common<Ipv6>(packet.bytes(), network) || !has_plain_length(*header))
     return enter_in_full(packet);
   // As in a burst, the IPv4 path will judge its transport header.
   Ipv4 alias{};

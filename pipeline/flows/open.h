@@ -56,7 +56,7 @@ template <Direction kDirection, bool kRouted>
   const Policy& policy = *context_.policy;
   const View& view = descriptor.view;
   if (!descriptor.screened) {
-    const auto decision =
+    auto decision =
         kRouted ? screen<Ip>(context_, descriptor) : screen_unrouted<Ip>(policy, descriptor);
     if (decision) return *decision;
   }
@@ -94,8 +94,8 @@ template <Direction kDirection, bool kRouted>
     const RuleId rule = rule_against_pick_up(context_, key, opening.ends);
     if (rule != kNoRule) admission = {policy.action_of(rule), rule};
   }
-  if (!admission.allows()) return refuse(descriptor, key, Admission(admission), opening.ends);
-  descriptor.packet->rule = admission.rule != kNoRule ? admission.rule : descriptor.packet->rule;
+  if (!admission.allows()) return refuse(descriptor, key, admission, opening.ends);
+  if (admission.rule != kNoRule) descriptor.packet->rule = admission.rule;
   opening.known_peer = admission.by_peer;
   if constexpr (!kRouted) {
     bind(key, opening);
@@ -137,11 +137,11 @@ template <Direction kDirection, bool kRouted>
 // Says how a new flow is translated. An inbound one knows already, by the endpoint it was sent to.
 template <class Ip>
 void FlowPath<Ip>::bind(const Key& key, Opening& opening) const {
-  opening.hairpin = context_.policy->find_public(key.remote) != nullptr;
+  opening.hairpin = context_.policy->is_public(key.remote);
   if constexpr (Flows<Ip>::kTranslates) {
     if (opening.direction == Direction::inbound) return;
-    const Bound outbound = opening.ends.realm == Realm::internal ? Bound{.endpoint = inside_of(key)}
-                                                                 : bind_outbound(context_, key);
+    Bound outbound = opening.ends.realm == Realm::internal ? Bound{.endpoint = inside_of(key)}
+                                                           : bind_outbound(context_, key);
     opening.binding = outbound.binding;
     opening.external = outbound.endpoint;
   }
@@ -237,9 +237,12 @@ Decision FlowPath<Ip>::begin(Descriptor& descriptor, Direction direction, const 
                              Start start) {
   Flow& flow = flows_.table().value(slot);
   FlowDetails& details = flows_.details(flow);
-  if (descriptor.view.transport == Transport::tcp) {
-    start_tcp(flow.tcp, details.syn, sender_of(direction),
+  const Peer from = sender_of(direction);
+  if (start.has_cookie || start.midstream) [[unlikely]] {
+    start_tcp(flow.tcp, details.syn, from,
               start.has_cookie ? handshake_.syn : segment_of(descriptor.view));
+  } else if (descriptor.view.transport == Transport::tcp) {
+    start_with_syn(flow.tcp, details.syn, from, segment_of(descriptor.view, tcp_flag::kSyn));
   }
   const bool has_services = context_.policy->has_pinholes();
   if (start.midstream || start.has_cookie || descriptor.on_link || has_services) [[unlikely]] {
@@ -261,8 +264,8 @@ Decision FlowPath<Ip>::begin(Descriptor& descriptor, Direction direction, const 
 }
 
 template <class Ip>
-[[gnu::noinline]] DropReason FlowPath<Ip>::refuse(Descriptor& descriptor, const Key& key,
-                                                  const Admission& refusal, Ends ends) {
+DropReason FlowPath<Ip>::refuse(Descriptor& descriptor, const Key& key, const Admission& refusal,
+                                Ends ends) {
   note_match(context_, key, descriptor.direction, refusal, ends);
   descriptor.packet->rule = refusal.rule;
   if (refusal.action == Action::reject) {

@@ -66,8 +66,8 @@ DropReason Flows<Ip>::take_mapping(const Key& key, HostId id, Opening& opening) 
 // Whether a host may have one more port, if need be in place of its own dispensable flows'.
 template <class Ip>
 bool Flows<Ip>::is_within_port_limit(HostId id, const AddressPool& pool) {
-  size_t budget = kMostEvictions;
-  while (pool.max_ports_per_host && hosts_[id].ports >= *pool.max_ports_per_host) {
+  if (!pool.max_ports_per_host) return true;
+  for (size_t budget = kMostEvictions; hosts_[id].ports >= *pool.max_ports_per_host;) {
     if (!evict_for_port(hosts_.limits(id).victims, budget)) return false;
   }
   return true;

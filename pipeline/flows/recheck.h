@@ -285,7 +285,7 @@ void Flows<Ip>::forbid(Slot slot) {
   const Key& key = table_.key(slot);
   Flow& flow = table_.value(slot);
   if (context_.sharing != nullptr) stop_sharing(key, flow, Ending::over);
-  give_back(key, flow);
+  give_back(key, flow, mapping_of(key, flow));
   FlowDetails& more = details(flow);
   more = {.bucket = more.bucket, .tag = more.tag};
   flow.standing = Standing::forbidden;
@@ -293,7 +293,7 @@ void Flows<Ip>::forbid(Slot slot) {
   flow.known_peer = flow.two_openers = false;
   flow.has_extras = true;
   if constexpr (kTranslates) flow.external = inside_of(key);
-  enqueue(key, flow);
+  enqueue(key, flow, flow.standing);
 }
 
 // Applies a changed timeout to the time for which the flow has already been idle. Returns whether

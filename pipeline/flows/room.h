@@ -24,22 +24,22 @@ template <class Ip>
                                                                   const Hash* hashes,
                                                                   Mask which) const {
   std::array<const HostId*, kMaxPackets> chains;
-  for (const size_t i : SetBits(which)) {
+  for_each_bit(which, [&](size_t i) {
     chains[i] = &hosts_.chain_of(keys[i].inside);
     prefetch(chains[i]);
-  }
+  });
   const Mask crowded = table_.fetch_free_slots(hashes, which);
-  for (const size_t i : SetBits(which)) prefetch(&hosts_[*chains[i]]);
+  for_each_bit(which, [&](size_t i) { prefetch(&hosts_[*chains[i]]); });
   if constexpr (kTranslates) {
     std::array<Hash, kMaxPackets> mappings;
     const Mask known = context_.config().nat ? which : 0;
-    for (const size_t i : SetBits(known)) {
+    for_each_bit(known, [&](size_t i) {
       const HostId id = hosts_.find(keys[i].inside, *chains[i]);
       mappings[i] = mappings_.hash({id, keys[i]});
       mappings_.prefetch_for_opening(mappings[i], hosts_[id], keys[i]);
-    }
+    });
     table_.fetch_room(hashes, crowded);
-    for (const size_t i : SetBits(known)) mappings_.prefetch_room(mappings[i]);
+    for_each_bit(known, [&](size_t i) { mappings_.prefetch_room(mappings[i]); });
   } else {
     table_.fetch_room(hashes, crowded);
   }

@@ -13,7 +13,7 @@ namespace cuckoowall {
 
 // The endpoint to which a TCP or UDP packet is sent.
 inline WireEndpoint destination_of(const View& view) {
-  return {view.ip<Ipv4>().destination, view.ports.destination};
+  return {view.ip<Ipv4>().destination, header_at<Ports>(view.payload).destination};
 }
 
 struct Descriptor {
@@ -34,14 +34,17 @@ struct Descriptor {
   // For a common packet whose IP header is at `network`. Returns whether it is well formed.
   template <class Ip>
   bool describe(Packet& common, uint8_t* network, Direction its_direction, Realm its_realm) {
+    const Protocol protocol = header_at<IpHeader<Ip>>(network).protocol;
+    if (!has_valid_length(view_of_common<Ip>(network, protocol))) [[unlikely]]
+      return false;
     // Made in place: an assignment would go by the stack, and stall there.
-    new (&view) View(view_of_common<Ip>(network, header_at<IpHeader<Ip>>(network).protocol));
+    new (&view) View(view_of_common<Ip>(network, protocol));
     if constexpr (Ip::kFamily == Family::ipv4) addressed = destination_of(view);
     packet = &common;
     direction = its_direction;
     realm = its_realm;
     screened = false;
-    return has_valid_length(view);
+    return true;
   }
 };
 
@@ -55,6 +58,13 @@ void make_key(Descriptor& descriptor, FlowKey<Ip>& key) {
   }
   key.set_scope(descriptor.realm);
   if constexpr (Ip::kFamily == Family::ipv4) descriptor.addressed = inside_of(key);
+}
+
+// Starts to fetch a port's entry.
+inline uint64_t* locate_port(const Pool& pool, uint32_t index, Protocol protocol, uint16_t port) {
+  uint64_t& entry = pool.space(index, protocol).word_of(port);
+  prefetch(&entry);
+  return &entry;
 }
 
 // An inbound IPv4 key starts with a public endpoint. Two steps put the inside one in its place.
@@ -71,14 +81,12 @@ inline uint64_t* locate_host(const PublicMap& map, const Pool& pool, FlowKey<Ipv
     key.inside_port = bound.endpoint.port;
     return nullptr;
   }
-  uint64_t& entry = pool.space(bound.index, key.protocol).word_of(key.inside_port.value());
-  prefetch(&entry);
-  return &entry;
+  return locate_port(pool, bound.index, key.protocol, key.inside_port.value());
 }
 
 // Returns whether the port is in use.
 inline bool read_port(uint64_t& word, FlowKey<Ipv4>& key) {
-  const PortEntry entry{read_shared(word)};
+  PortEntry entry{read_shared(word)};
   key.inside = entry.inside().address;
   key.inside_port = entry.inside().port;
   return entry.use() == PortEntry::Use::mapped;

@@ -93,9 +93,14 @@ template <class Ip>
 std::optional<Decision> screen_for_router(const Policy& policy, const Descriptor& descriptor) {
   const View& view = descriptor.view;
   const Ip destination = view.ip<Ip>().destination;
-  const PublicMap::Entry* shared = policy.find_public(destination);
   const bool ping = view.transport == Transport::icmp_request && view.ports.destination == Be16{};
-  if (shared != nullptr && (!ping || shared->static_host != Ipv4{})) return {};
+  const PublicMap::Entry* shared = nullptr;
+  if (ping) [[unlikely]] {
+    shared = policy.find_public(destination);
+    if (shared != nullptr && shared->static_host != Ipv4{}) return {};
+  } else if (policy.is_public(destination)) {
+    return {};
+  }
   bool own = policy.is_own(destination);
   if constexpr (Ip::kFamily == Family::ipv6) own |= destination.is_link_local();
   if (!own && (shared == nullptr || shared->pool_index == PublicMap::kNotPooled)) return {};
@@ -126,7 +131,8 @@ bool is_link_traffic(const Descriptor& descriptor) {
 // A host that has no address yet sends from the unspecified or a link-local one. Any other source,
 // and the target of a unicast packet, must be on its own side.
 template <class Ip>
-DropReason check_link_addresses(const Policy& policy, const Descriptor& descriptor) {
+[[gnu::noinline]] DropReason check_link_addresses(const Policy& policy,
+                                                  const Descriptor& descriptor) {
   const auto& ip = descriptor.view.ip<Ip>();
   const AddressSet& networks = policy.config().networks;
   const bool outbound = descriptor.direction == Direction::outbound;
@@ -183,7 +189,7 @@ DropReason check_addresses(const Policy& policy, const auto& topology, Descripto
     return DropReason::none;
   }
   if (topology.is_inside(source) ||
-      (!descriptor.packet->is_hairpin() && policy.find_public(source))) {
+      (!descriptor.packet->is_hairpin() && policy.is_public(source))) {
     return DropReason::spoofed;
   }
   if constexpr (Ip::kFamily == Family::ipv6) {
@@ -193,7 +199,7 @@ DropReason check_addresses(const Policy& policy, const auto& topology, Descripto
                                                          : DropReason::spoofed;
     }
   }
-  if (policy.find_public(destination)) return DropReason::none;
+  if (policy.is_public(destination)) return DropReason::none;
   if (!topology.is_inside(destination)) return DropReason::not_for_inside;
   // An error may come from any router. The flow that it quotes shows whether it is exempt.
   if (Ip::kFamily == Family::ipv6 || !config.nat || error || config.nat->exempt.contains(source)) {
@@ -215,8 +221,8 @@ DropReason check_addresses(const Policy& policy, const auto& topology, Descripto
 }
 
 DropReason check_transport(const Policy& policy, Descriptor& descriptor) {
+  if (descriptor.view.transport == Transport::tcp) return screen_tcp(policy, descriptor.view);
   switch (descriptor.view.transport) {
-    case Transport::tcp: return screen_tcp(policy, descriptor.view);
     case Transport::icmp_error: return check_error(policy, descriptor);
     case Transport::icmp_other: return DropReason::icmp_type;
     default: return DropReason::none;
@@ -246,7 +252,7 @@ std::optional<Decision> screen_crossing(const Policy& policy, const auto& topolo
     return reason == DropReason::none ? std::nullopt : std::optional<Decision>(reason);
   }
   if (policy.is_router() && !descriptor.packet->is_hairpin()) {
-    if (const auto decision = screen_for_router<Ip>(policy, descriptor)) return decision;
+    if (auto decision = screen_for_router<Ip>(policy, descriptor)) return decision;
   }
   descriptor.on_link = policy.filters_link_traffic(Ip::kFamily) && is_link_traffic<Ip>(descriptor);
   DropReason reason = descriptor.on_link ? check_link_addresses<Ip>(policy, descriptor)

@@ -107,7 +107,7 @@ class Aliases {
 template <class Ip>
 bool is_nat64(const Context& context, const FlowKey<Ip>& key) {
   if constexpr (Ip::kFamily == Family::ipv4) {
-    return is_alias(key.inside) && context.aliases != nullptr && key.realm() == Realm::transit;
+    return context.aliases != nullptr && is_alias(key.inside) && key.realm() == Realm::transit;
   }
   return false;
 }

@@ -57,7 +57,7 @@ size_t Mappings::capacity() const {
   return ports * AddressShare::kProtocols;
 }
 
-std::optional<Be16> Mappings::port_of(const Name& name) const {
+[[gnu::noinline]] std::optional<Be16> Mappings::port_of(const Name& name) const {
   const Slot slot = find(name);
   return slot == kNoSlot ? std::nullopt : std::optional(table_.value(slot).port);
 }
@@ -95,7 +95,7 @@ uint16_t Mappings::join(const Name& name, Hash hash, const Key& key, Host<Ipv4>&
   // Two records of one NAT64 subscriber, for two uplinks, may give a host the same name.
   if (is_alias(key.inside)) [[unlikely]] {
     const auto space = space_at(host.paired, key.protocol);
-    const PortEntry entry = space ? (*space)[mapping.port.value()] : PortEntry{};
+    PortEntry entry = space ? (*space)[mapping.port.value()] : PortEntry{};
     if (entry.use() != PortEntry::Use::mapped || entry.inside() != inside_of(key)) return kNoPort;
   }
   if (is_forwarded(context_, host.paired, key.protocol, mapping.port.value())) [[unlikely]] {
@@ -159,7 +159,8 @@ uint16_t Mappings::take_port(uint32_t pool_index, const Key& key) {
   const uint16_t own = key.inside_port.value();
   if (layout.range.contains(own) && layout.steering.home_of_port(own) == context_.worker &&
       !is_reserved(context_, pool_index, key.protocol, own) &&
-      pool_->space(pool_index, key.protocol).take(own, PortEntry::mapped_to(inside_of(key)))) {
+      pool_->space(pool_index, key.protocol)
+          .take(context_.worker, own, PortEntry::mapped_to(inside_of(key)))) {
     return own;
   }
   return take_from(context_.worker, pool_index, key);
@@ -177,8 +178,8 @@ uint16_t Mappings::take_own_port(const Key& key, Host<Ipv4>& box) {
   const uint16_t port = key.inside_port.value();
   if (is_forwarded(context_, key.inside, key.protocol, port)) return kNoPort;
   const uint32_t pool_index = context_.public_map().pool_index_of(key.inside);
-  const PortSpace space = pool_->space(pool_index, key.protocol);
-  const PortEntry entry = PortEntry::mapped_to(inside_of(key));
+  PortSpace space = pool_->space(pool_index, key.protocol);
+  PortEntry entry = PortEntry::mapped_to(inside_of(key));
   if (pool_->blocks(pool_index) == nullptr)
     return space.take_reserved(port, entry) ? port : kNoPort;
   if (!space.take_unlisted(port, entry)) return kNoPort;
@@ -218,9 +219,10 @@ uint16_t Mappings::take_own_port(const Key& key, Host<Ipv4>& box) {
 
 // The ports of forwards and of Linux lie in the supply like any other, and are put aside when their
 // turn comes.
-uint16_t Mappings::take_from(uint32_t home, uint32_t pool_index, const Key& key) {
+[[gnu::noinline, gnu::flatten]] uint16_t Mappings::take_from(uint32_t home, uint32_t pool_index,
+                                                             const Key& key) {
   PortSpace space = pool_->space(pool_index, key.protocol);
-  const PortEntry entry = PortEntry::mapped_to(inside_of(key));
+  PortEntry entry = PortEntry::mapped_to(inside_of(key));
   while (const uint16_t port = space.take_next(home, key.inside_port.value() % 2, entry, random_)) {
     if (!is_reserved(context_, pool_index, key.protocol, port)) return port;
     space.set(port, PortEntry::of(PortEntry::Use::reserved));
@@ -230,7 +232,11 @@ uint16_t Mappings::take_from(uint32_t home, uint32_t pool_index, const Key& key)
 
 bool Mappings::create(const Name& name, Hash hash, const Key& key, Host<Ipv4>& host,
                       WireEndpoint external) {
-  const Slot slot = insert(name, hash, host, external);
+  // Only under NAT64 does `join` refuse an outbound flow and leave its name in the table.
+  bool is_taken = false;
+  if (is_alias(key.inside)) [[unlikely]]
+    is_taken = port_of(name).has_value();
+  const Slot slot = is_taken ? kNoSlot : insert(name, hash, host, external);
   if (slot == kNoSlot) {
     free_port(key, host, external, false);
     return false;
@@ -251,9 +257,9 @@ bool Mappings::restore(const Name& name, const Key& key, Host<Ipv4>& host, WireE
   Slot slot = find(name);
   if (slot == kNoSlot) {
     const uint32_t index = context_.public_map().pool_index_of(external.address);
-    const PortSpace space = pool_->space(index, key.protocol);
+    PortSpace space = pool_->space(index, key.protocol);
     const uint16_t port = external.port.value();
-    const PortEntry entry = PortEntry::mapped_to(inside_of(key));
+    PortEntry entry = PortEntry::mapped_to(inside_of(key));
     if (in_block || blocks_.holds(host, port)) {
       if (!blocks_.restore(host, key, external)) return false;
     } else if (pool_->blocks(index) != nullptr) {
@@ -274,9 +280,9 @@ bool Mappings::restore(const Name& name, const Key& key, Host<Ipv4>& host, WireE
 }
 
 Slot Mappings::insert(const Name& name, Hash hash, Host<Ipv4>& host, WireEndpoint external) {
-  const auto [slot, inserted] = table_.insert(name, hash, {});
-  if (!inserted) return kNoSlot;
-  table_.value(slot).port = external.port;
+  const Slot slot = table_.insert_absent(name, hash);
+  if (slot == kNoSlot) return kNoSlot;
+  table_.value(slot) = {.port = external.port};
   add_port(host, external.address);
   return slot;
 }
@@ -307,11 +313,11 @@ bool Mappings::is_kept_open(const Name& name) const {
   return slot != kNoSlot && table_.value(slot).keeping_open != 0;
 }
 
-void Mappings::leave(const Name& name, const Key& key, Host<Ipv4>& host, WireEndpoint external,
+void Mappings::leave(Name name, Hash hash, const Key& key, Host<Ipv4>& host, WireEndpoint external,
                      bool kept_open) {
   if (is_tunnel(key.protocol)) [[unlikely]]
     return close_tunnel(key, host, external.address);
-  const Slot slot = find(name);
+  const Slot slot = table_.find(name, hash);
   if (slot == kNoSlot || table_.value(slot).port != external.port) return;  // see `join`
   Mapping& mapping = table_.value(slot);
   mapping.keeping_open -= kept_open;
@@ -319,7 +325,7 @@ void Mappings::leave(const Name& name, const Key& key, Host<Ipv4>& host, WireEnd
 }
 
 void Mappings::destroy(Slot slot, const Key& key, Host<Ipv4>& host) {
-  const WireEndpoint external{host.paired, table_.value(slot).port};
+  WireEndpoint external{host.paired, table_.value(slot).port};
   table_.erase_at(slot);
   remove_port(host);
   free_port(key, host, external, true);
@@ -329,19 +335,21 @@ void Mappings::destroy(Slot slot, const Key& key, Host<Ipv4>& host) {
 void Mappings::free_port(const Key& key, Host<Ipv4>& host, WireEndpoint external, bool logged) {
   const uint16_t port = external.port.value();
   if (host.first_block != 0 && blocks_.give_back(host, key.protocol, port)) return;
-  if (logged) report(EventKind::mapping_end, key, external);
+  if (logged && context_.events != nullptr) report(EventKind::mapping_end, key, external);
   const uint32_t pool_index = context_.public_map().pool_index_of(external.address);
   if (pool_index == kNotPooled) return;  // a reload has taken the address away
-  const PortSpace space = pool_->space(pool_index, key.protocol);
-  if (pool_->blocks(pool_index) != nullptr) return space.set(port, {});
+  if (pool_->blocks(pool_index) != nullptr) [[unlikely]]
+    return pool_->space(pool_index, key.protocol).set(port, {});
   if (context_.sharing != nullptr &&
-      PeerPorts(context_).withhold_port(pool_index, {external.address, port, key.protocol})) {
+      PeerPorts(context_).withhold_port(pool_index, {external.address, port, key.protocol}))
+      [[unlikely]] {
     return;
   }
-  space.free(port);
+  pool_->space(pool_index, key.protocol).free(port);
 }
 
-void Mappings::report(EventKind kind, const Key& key, WireEndpoint external) const {
+[[gnu::noinline]] void Mappings::report(EventKind kind, const Key& key,
+                                        WireEndpoint external) const {
   if (context_.events == nullptr) return;
   Event event{.time = context_.now,
               .kind = kind,

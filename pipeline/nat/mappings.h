@@ -93,7 +93,8 @@ class Mappings {
   // A tunnel counts as one port of its host. `logged` is false for a saved one.
   DropReason open_tunnel(const Key& key, Host<Ipv4>& host, Ipv4 external, bool logged);
 
-  // Makes the mapping, for one outbound flow, of a port that has just been taken.
+  // Makes the mapping, for one outbound flow, of a port that has just been taken. Call it only
+  // after `join` has found none.
   bool create(const Name& name, Hash hash, const Key& key, Host<Ipv4>& host, WireEndpoint external);
 
   // Adds a saved flow or a peer's to its mapping, which is made if need be. Only a peer's is
@@ -107,7 +108,7 @@ class Mappings {
   bool is_kept_open(const Name& name) const;
 
   // Takes a flow off its mapping, and ends that if it was the last.
-  void leave(const Name& name, const Key& key, Host<Ipv4>& host, WireEndpoint external,
+  void leave(Name name, Hash hash, const Key& key, Host<Ipv4>& host, WireEndpoint external,
              bool kept_open);
 
   // Address-dependent filtering. An outbound flow makes its remote address known.

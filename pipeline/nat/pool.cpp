@@ -56,9 +56,9 @@ class PortSpace::Lock {
   std::atomic_ref<bool> locked_;
 };
 
-bool PortSpace::take(uint16_t port, PortEntry entry) const {
+bool PortSpace::take(uint32_t its_home, uint16_t port, PortEntry entry) const {
   if (!(*this)[port].is_free()) return false;  // which spares the lock
-  PortSupply& home = supply(layout_->steering.home_of_port(port));
+  PortSupply& home = supply(its_home);
   const Lock lock(home, *layout_);
   if (!(*this)[port].is_free()) return false;
   remove(home, port, entry);
@@ -76,7 +76,7 @@ bool PortSpace::take_reserved(uint16_t port, PortEntry entry) const {
 std::optional<PortEntry> PortSpace::seize(uint16_t port, PortEntry entry) const {
   PortSupply& home = supply(layout_->steering.home_of_port(port));
   const Lock lock(home, *layout_);
-  const PortEntry before = (*this)[port];
+  PortEntry before = (*this)[port];
   if (before.use() == Use::mapped) return {};
   before.is_free() ? remove(home, port, entry) : set(port, entry);
   return before;
@@ -124,7 +124,7 @@ uint16_t PortSpace::next_unused(PortSupply::OfParity& walk, std::span<const uint
 
 // The oldest port's link to an older one is left stale, so taking it touches no other entry.
 void PortSpace::remove(PortSupply& supply, uint16_t port, PortEntry entry) const {
-  if (const PortEntry freed = (*this)[port]; freed.use() == Use::freed) {
+  if (PortEntry freed = (*this)[port]; freed.use() == Use::freed) {
     PortSupply::OfParity& list = supply.by_parity[port % 2];
     const uint16_t older = freed.older();
     const uint16_t newer = freed.newer();
@@ -160,7 +160,7 @@ void PortSpace::free_reserved(PortRange ports) const {
 bool PortSpace::release(uint16_t port, PortEntry ticket, NodeSet peers) const {
   PortSupply& home = supply(layout_->steering.home_of_port(port));
   const Lock lock(home, *layout_);
-  const PortEntry entry = (*this)[port];
+  PortEntry entry = (*this)[port];
   if (!entry.has_ticket_of(ticket)) return false;
   const NodeSet left = entry.peers() - peers;
   left.empty() ? append(home, port) : set(port, entry.known_to(left));

@@ -143,7 +143,10 @@ class PortSpace {
   PortEntry operator[](uint16_t port) const { return {read_shared(word_of(port))}; }
 
   // Takes this very port, if it is free.
-  bool take(uint16_t port, PortEntry entry) const;
+  bool take(uint32_t its_home, uint16_t port, PortEntry entry) const;
+  bool take(uint16_t port, PortEntry entry) const {
+    return take(layout_->steering.home_of_port(port), port, entry);
+  }
 
   // The same, also if it has been put aside as reserved.
   bool take_reserved(uint16_t port, PortEntry entry) const;

@@ -2,7 +2,11 @@
 
 namespace cuckoowall {
 
-[[gnu::noinline]] void rewrite_other_transport(View view, End end, Be16 port, Sum address_change) {
+[[gnu::noinline]] void rewrite_other_transport(uint8_t* payload, uint32_t captured,
+                                               Protocol protocol, Transport transport, End end,
+                                               Be16 port, Sum address_change) {
+  const View view{
+      .payload = payload, .captured = captured, .protocol = protocol, .transport = transport};
   if (view.transport == (end == End::source ? Transport::icmp_request : Transport::icmp_reply)) {
     IcmpHeader& icmp = view.icmp();
     if (icmp.id == port) return;

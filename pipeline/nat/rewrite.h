@@ -18,9 +18,10 @@ constexpr End inside_end(Direction direction) {
   return direction == Direction::outbound ? End::source : End::destination;
 }
 
-// For `rewrite`: whatever is neither TCP nor UDP. It takes a copy of the view, so that the caller's
-// can stay in registers.
-void rewrite_other_transport(View view, End end, Be16 port, Sum address_change);
+// For `rewrite`: whatever is neither TCP nor UDP. It takes no view, so that the caller's can stay
+// in registers.
+void rewrite_other_transport(uint8_t* payload, uint32_t captured, Protocol protocol,
+                             Transport transport, End end, Be16 port, Sum address_change);
 
 inline void lower_hop_limit(Ipv6Header& ip, uint8_t hops) { ip.hop_limit -= hops; }
 
@@ -35,7 +36,8 @@ inline void lower_hop_limit(Ipv4Header& ip, uint8_t hops, Sum change = {}) {
 // changed in the addresses.
 inline void rewrite_transport(const View& view, End end, Be16 to, Sum change) {
   if (view.transport != Transport::tcp && view.transport != Transport::udp) {
-    rewrite_other_transport(view, end, to, change);
+    rewrite_other_transport(view.payload, view.captured, view.protocol, view.transport, end, to,
+                            change);
     return;
   }
   Ports& ports = header_at<Ports>(view.payload);

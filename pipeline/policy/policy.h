@@ -126,6 +126,12 @@ class Policy {
     return nullptr;
   }
 
+  template <class Ip>
+  bool is_public(Ip address) const {
+    if constexpr (Ip::kFamily == Family::ipv4) return public_map_.contains(address);
+    return false;
+  }
+
   // Whether multicast, broadcast and link-local packets meet the rules. IPv4 under NAT cannot: it
   // has no translation that its receivers would understand.
   bool filters_link_traffic(Family family) const {

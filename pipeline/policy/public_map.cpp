@@ -16,7 +16,7 @@ Be16 corresponding_port(Be16 port, PortRange from, PortRange to) {
 
 }  // namespace
 
-EndpointIndex::EndpointIndex(const std::vector<Item>& items) {
+EndpointIndex::EndpointIndex(const std::vector<Item>& items) : is_empty_(items.empty()) {
   std::map<uint64_t, std::vector<uint32_t>> edges;  // the items that begin or end at each cut
   for (uint32_t position = 0; position < items.size(); ++position) {
     const auto& [address, protocol, ports] = items[position];
@@ -37,7 +37,10 @@ EndpointIndex::EndpointIndex(const std::vector<Item>& items) {
 
 PublicMap::PublicMap(const Config& config) : config_(config) {
   if (config.nat) {
-    pool_ports_ = config.nat->ports;
+    pool_run_.first_port = config.nat->ports.first;
+    pool_run_.port_count = config.nat->ports.last - config.nat->ports.first + 1;
+    has_only_pool_ =
+        config.forwards.empty() && config.statics.empty() && config.nat->exempt.v4.empty();
     has_tunnels_ = std::ranges::any_of(config.nat->pools, &AddressPool::portless);
   }
   const size_t pooled = config.nat ? config.nat->pool.size() : 0;
@@ -76,6 +79,17 @@ PublicMap::PublicMap(const Config& config) : config_(config) {
   forward_by_host_ = EndpointIndex(hosts);
   by_external_ = EndpointIndex(external);
   by_internal_ = EndpointIndex(internal);
+  if (pooled != 0) find_pool_run(config.nat->pool);
+}
+
+void PublicMap::find_pool_run(const std::vector<Ipv4>& pool) {
+  pool_run_.first = pool.front().number();
+  for (const Ipv4 address : pool) {
+    const Entry* entry = find(address);
+    if (entry == nullptr || pool_run_.index_of(address) != pool_run_.size) return;
+    pool_run_.forward_blocks |= entry->forward_blocks;
+    ++pool_run_.size;
+  }
 }
 
 PublicMap::Entry& PublicMap::add(Ipv4 address) {
@@ -104,7 +118,7 @@ Bound PublicMap::forward_from(uint32_t index, const FlowKey<Ipv4>& key) const {
   return {Binding::forward, {forward.external, outer}, index};
 }
 
-Bound PublicMap::outbound(const FlowKey<Ipv4>& key) const {
+[[gnu::noinline]] Bound PublicMap::search_outbound(const FlowKey<Ipv4>& key) const {
   // A hairpin is translated even if exempt, or its answer would not come back through the box.
   if (!config_.nat || (config_.nat->exempt.contains(key.remote) && find(key.remote) == nullptr)) {
     return {Binding::untranslated, inside_of(key)};

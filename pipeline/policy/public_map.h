@@ -26,7 +26,7 @@ class EndpointIndex {
 
   // The position of the first item that holds it.
   std::optional<uint32_t> find(Ipv4 address, Protocol protocol = {}, uint16_t port = 0) const {
-    if (positions_.size() == 1) return {};
+    if (is_empty_) return {};
     const uint32_t position = positions_[cuts_.rank(number_of(address, protocol, port))];
     return position == kNone ? std::nullopt : std::optional(position);
   }
@@ -38,6 +38,7 @@ class EndpointIndex {
     return uint64_t{address.number()} << 24 | static_cast<uint64_t>(protocol) << 16 | port;
   }
 
+  bool is_empty_ = true;
   SortedIndex<uint64_t> cuts_;
   std::vector<uint32_t> positions_{kNone};  // by rank among the cuts
 };
@@ -91,11 +92,38 @@ class PublicMap {
     uint32_t forward_blocks = 0;  // a bit for each 2,048 ports that hold a forward
   };
 
+  // The addresses at the front of the pool that are consecutive, which is usually all of them.
+  // Their indices need no search, which saves an inbound packet 30 instructions.
+  struct PoolRun {
+    Ipv4::Number first = 0;
+    uint32_t size = 0;
+    uint32_t first_port = 0;
+    uint32_t port_count = 0;
+    uint32_t forward_blocks = 0;  // of all those addresses together
+
+    uint32_t index_of(Ipv4 address) const { return address.number() - first; }  // if below `size`
+    bool has_port(uint32_t port) const { return port - first_port < port_count; }
+
+    // Whether `inbound` would surely say `mapping` of this TCP or UDP endpoint.
+    bool maps(uint32_t index, uint32_t port) const {
+      if (index >= size || !has_port(port)) [[unlikely]]
+        return false;
+      return (forward_blocks >> (port / kBlock) & 1) == 0;
+    }
+  };
+
   explicit PublicMap(const Config& config);
+
+  const PoolRun& pool_run() const { return pool_run_; }
 
   const Entry* find(Ipv4 address) const {
     // Most addresses that are asked about are remote. This test settles those predictably.
     return bounds_.contains(address.number()) ? find_likely(address) : nullptr;
+  }
+
+  bool contains(Ipv4 address) const {
+    return bounds_.contains(address.number()) &&
+           (pool_run_.index_of(address) < pool_run_.size || find_likely(address) != nullptr);
   }
 
   static bool may_be_forwarded(const Entry& entry, uint16_t port) {
@@ -113,7 +141,7 @@ class PublicMap {
     if (may_be_forwarded(*entry, port)) {
       if (const Bound bound = forward_at(key); bound.binding != Binding::none) return bound;
     }
-    if (entry->pool_index != kNotPooled && has_inside_port(key) && pool_ports_.contains(port)) {
+    if (entry->pool_index != kNotPooled && has_inside_port(key) && pool_run_.has_port(port)) {
       return {.binding = Binding::mapping, .index = entry->pool_index};
     }
     if (entry->static_host == Ipv4{}) return {Binding::none};
@@ -121,6 +149,8 @@ class PublicMap {
   }
 
   uint32_t pool_index_of(Ipv4 address) const {
+    if (const uint32_t index = pool_run_.index_of(address); index < pool_run_.size) [[likely]]
+      return index;
     // An unused entry ends the search, and is not pooled.
     const Entry* entry = &entries_[position_of(address)];
     while (entry->address != address && entry->address != Ipv4{}) ++entry;
@@ -128,7 +158,9 @@ class PublicMap {
   }
 
   // How a new flow from the inside is to be translated.
-  Bound outbound(const FlowKey<Ipv4>& key) const;
+  Bound outbound(const FlowKey<Ipv4>& key) const {
+    return has_only_pool_ && has_inside_port(key) ? Bound{Binding::mapping} : search_outbound(key);
+  }
   Bound outbound(const Ipv6& host, const FlowKey<Ipv4>& key) const;  // under NAT64
 
   bool has_tunnels() const { return has_tunnels_; }
@@ -152,14 +184,17 @@ class PublicMap {
   }
 
   Entry& add(Ipv4 address);
+  void find_pool_run(const std::vector<Ipv4>& pool);
+  Bound search_outbound(const FlowKey<Ipv4>& key) const;
   Bound forward_at(const FlowKey<Ipv4>& key) const;
   Bound forward_from(uint32_t index, const FlowKey<Ipv4>& key) const;
 
   const Config& config_;
-  PortRange pool_ports_;
+  PoolRun pool_run_;
   Range<uint32_t> bounds_;  // of the addresses
   unsigned shift_ = 0;
   bool has_tunnels_ = false;
+  bool has_only_pool_ = false;  // there is NAT, without forwards, statics or exemptions
   std::vector<Entry> entries_;  // linear probing, at most a quarter full, with room to run over
   EndpointIndex by_external_;
   EndpointIndex by_internal_;

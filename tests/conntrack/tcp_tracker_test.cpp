@@ -2,6 +2,8 @@
 
 #include <gtest/gtest.h>
 
+#include <random>
+
 namespace cuckoowall {
 namespace {
 
@@ -58,7 +60,8 @@ class Tcp : public testing::TestWithParam<uint32_t> {
       EXPECT_EQ(check, counts);
       EXPECT_EQ(quick, state_);
     }
-    if (TcpState quick = before; track_open(quick, from, segment(from, says))) {
+    if (TcpState quick = before; track_ack(quick, from, segment(from, says)) ||
+                                 track_syn_ack(quick, from, segment(from, says))) {
       EXPECT_EQ(check, counts);
       EXPECT_EQ(quick, state_);
     }
@@ -386,6 +389,32 @@ TEST_P(Tcp, ClosingDoesNotWaitForTheAckOfABareFin) {
   client({kFin | kAck, 1, 1});
   server({kFin | kAck, 1, 2});
   EXPECT_EQ(client({kSyn, 70'000}), reopens);
+}
+
+// `send` holds each quick case against the whole tracker.
+TEST_P(Tcp, QuickCasesAgreeWithTheTrackerInAnyDialogue) {
+  constexpr int kFlags[] = {kSyn, kSyn | kAck, kSyn | kAck, kAck, kAck, kAck, kFin | kAck, kRst};
+  constexpr uint32_t kNumbers[] = {0, 1, 1, 1, 1, 2, 11, 1001, 1002, 70'000};
+  std::mt19937 random(1);
+  const auto any = [&](int flags) {
+    return Says{
+        flags,
+        (flags & kSyn) != 0 && random() % 4 != 0 ? 0 : kNumbers[random() % std::size(kNumbers)],
+        kNumbers[random() % std::size(kNumbers)],
+        random() % 4 == 0 ? 10U : 0U,
+        static_cast<uint16_t>(random() % 8 == 0 ? 0 : 1000),
+        (flags & kSyn) != 0 ? static_cast<int>(random() % 3) - 1 : -1};
+  };
+  size_t established = 0;
+  for (int dialogue = 0; dialogue < 4000 && !HasFailure(); ++dialogue) {
+    open(any(dialogue % 8 == 0 ? kAck : kSyn));
+    for (int turn = 0; turn < 16; ++turn) {
+      const Says says = any(kFlags[random() % std::size(kFlags)]);
+      random() % 2 == 0 ? client(says) : server(says);
+      established += phase() == TcpPhase::established;
+    }
+  }
+  EXPECT_GT(established, 1000U);
 }
 
 TEST_P(Tcp, MidstreamLearnsWhatWasInFlight) {

@@ -104,6 +104,24 @@ TEST_P(Property, TheNatAgreesWithASimpleModel) {
   expect_everything_to_be_freed(box());
 }
 
+// A burst finds the first two addresses without a search, except near the forward's port.
+TEST_P(Property, AnswersFindTheirHostsOnAnyAddressOfAPoolWithGaps) {
+  start(nat_rules("203.0.113.1, 203.0.113.2, 203.0.113.9") + "ports = 1500-9000\n" +
+        "[forward game]\nprotocol = udp\nexternal = 203.0.113.2:5000\ninternal = 10.0.0.5:27015\n");
+  std::set<std::string> addresses;
+  for (unsigned n = 0; n < 200; ++n) {
+    const std::string client = at(host(n), 1400 + 40 * n);
+    const std::string external = outbound(udp(client, kServer)).source();
+    ASSERT_TRUE(goes(inbound(udp(kServer, external)), kServer, client)) << external;
+    addresses.insert(address_of(external));
+  }
+  EXPECT_EQ(addresses.size(), 3U);
+  EXPECT_TRUE(goes(inbound(udp(kServer, "203.0.113.2:5000")), kServer, "10.0.0.5:27015"));
+  for (const char* unused : {"203.0.113.1:1499", "203.0.113.2:9001"})
+    EXPECT_TRUE(meets(inbound(udp(kServer, unused)), "unsolicited")) << unused;
+  EXPECT_TRUE(meets(inbound(udp(kServer, "203.0.113.3:2000")), "not_for_inside"));
+}
+
 std::string crowded_rules(size_t variant, Traffic mode) {
   constexpr const char* kFiltering[] = {"address-and-port", "address", "endpoint-independent"};
   const bool proxies = variant % 4 < 2;

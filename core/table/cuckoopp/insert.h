@@ -35,6 +35,35 @@ template <class Store>
   for (const unsigned i : SetBits(crowded)) Store::Placement::prefetch_room(store, hashes[i]);
 }
 
+/// Takes a slot for a key that has no entry, or returns kNoSlot.
+template <class Store>
+[[gnu::always_inline]] inline Slot take_slot(Store& store, Hash hash, Lifetime lifetime,
+                                             auto& reclaim) {
+  if (const LaneMask free = store.free(hash.bucket)) [[likely]] {
+    const unsigned lane = std::countr_zero(free);
+    if (store.bucket(hash.bucket).tags[lane] != 0)
+      store.reclaim(slot_at(hash.bucket, lane), reclaim);
+    store.occupy(hash.bucket, lane, hash.tag, store.expiry_after(lifetime));
+    return slot_at(hash.bucket, lane);
+  }
+  const Slot slot = Store::Placement::make_room(store, hash, reclaim);
+  if (slot != kNoSlot)
+    store.occupy(bucket_of(slot), lane_of(slot), hash.tag, store.expiry_after(lifetime));
+  return slot;
+}
+
+template <class Store>
+[[gnu::always_inline]] inline Slot insert_absent(Store& store, const typename Store::Key& key,
+                                                 Hash hash, Lifetime lifetime, auto& reclaim) {
+  if constexpr (Store::kTimers) {
+    const Slot expired = find<Among::live_or_expired>(store, key, hash);
+    if (expired != kNoSlot) store.reclaim(expired, reclaim);
+  }
+  const Slot slot = take_slot(store, hash, lifetime, reclaim);
+  if (slot != kNoSlot) store.write_key(slot, key);
+  return slot;
+}
+
 /// Takes copies, because the caller's key or value may lie in an entry that has to move. They stay
 /// apart: one wide load of both would stall until their stores had reached the cache.
 template <class Store>
@@ -46,15 +75,10 @@ template <class Store>
     if (!Store::kTimers || store.remaining(old) != 0) return {old, false};
     store.reclaim(old, reclaim);
   }
-  Slot slot = kNoSlot;
-  if (const LaneMask free = store.free(hash.bucket)) {
-    slot = first_slot(hash.bucket, free);
-    store.reclaim(slot, reclaim);
-  } else {
-    slot = Store::Placement::make_room(store, hash, reclaim);
-    if (slot == kNoSlot) return {kNoSlot, false};
-  }
-  store.fill(slot, hash.tag, store.expiry_after(lifetime), key, value);
+  const Slot slot = take_slot(store, hash, lifetime, reclaim);
+  if (slot == kNoSlot) return {kNoSlot, false};
+  store.write_key(slot, key);
+  store.write_value(slot, value);
   return {slot, true};
 }
 

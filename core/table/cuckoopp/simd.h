@@ -27,7 +27,7 @@ class SimdX86 {
 
   static LaneMask equal_and_within(const Lanes& tags, uint16_t tag, const Lanes& times,
                                    uint16_t first, uint16_t count) {
-    return to_mask(_mm_and_si128(equal_lanes(tags, tag), lanes_within(times, first, count)));
+    return to_mask(_mm_andnot_si128(lanes_beyond(times, first, count), equal_lanes(tags, tag)));
   }
 
   /// A build for processors that may lack AES-NI asks at run time. The result is the same.
@@ -88,6 +88,13 @@ class SimdX86 {
   static __m128i lanes_within(const Lanes& lanes, uint16_t first, uint16_t count) {
     return _mm_cmplt_epi16(_mm_sub_epi16(load(&lanes), splat(first ^ 0x8000)),
                            splat(count ^ 0x8000));
+  }
+
+  // The other lanes. GCC turns "less than a constant" into two instructions, and this into one.
+  static __m128i lanes_beyond(const Lanes& lanes, uint16_t first, uint16_t count) {
+    if (count == 0) return splat(0xffff);
+    return _mm_cmpgt_epi16(_mm_add_epi16(load(&lanes), splat(0x8000 - first)),
+                           splat((count - 1) ^ 0x8000));
   }
 
   static LaneMask to_mask(__m128i lanes) {

@@ -154,15 +154,27 @@ class Store {
                                   kMaxLifetime);
   }
 
+  /// Takes a vacant slot, and leaves its entry for the caller to write.
+  void occupy(uint32_t index, unsigned lane, Tag tag, uint16_t expiry) {
+    if (occupied(index) == 0) in_use_[index / 64] |= uint64_t{1} << (index % 64);
+    bucket(index).tags[lane] = tag;
+    if constexpr (kTimers) bucket(index).expiries[lane] = expiry;
+    ++size_;
+  }
+
+  void write_key(Slot slot, const K& key) {
+    std::memcpy(static_cast<void*>(&entry(slot).key), &key, sizeof(K));
+  }
+
+  void write_value(Slot slot, const V& value) {
+    std::memcpy(static_cast<void*>(&entry(slot).value), &value, sizeof(V));
+  }
+
   /// Fills a vacant slot.
   void fill(Slot slot, Tag tag, uint16_t expiry, const K& key, const V& value) {
-    const uint32_t index = bucket_of(slot);
-    if (occupied(index) == 0) in_use_[index / 64] |= uint64_t{1} << (index % 64);
-    bucket(index).tags[lane_of(slot)] = tag;
-    if constexpr (kTimers) bucket(index).expiries[lane_of(slot)] = expiry;
-    std::memcpy(static_cast<void*>(&entry(slot).key), &key, sizeof(K));
-    std::memcpy(static_cast<void*>(&entry(slot).value), &value, sizeof(V));
-    ++size_;
+    occupy(bucket_of(slot), lane_of(slot), tag, expiry);
+    write_key(slot, key);
+    write_value(slot, value);
   }
 
   /// Moves an entry to a vacant slot. The placement sees to guest marks and hints.

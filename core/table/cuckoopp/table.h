@@ -137,7 +137,7 @@ class Table {
 
   Mask find_batch(const K* keys, const Hash* hashes, size_t count, Slot* slots) const {
     assert(count <= kMaxBatch);
-    return detail::find_batch(store_, keys, hashes, detail::FirstN(count), slots);
+    return detail::find_batch(store_, keys, hashes, FirstN(count), slots);
   }
 
   /// Positions outside `which` are neither read nor written.
@@ -162,11 +162,17 @@ class Table {
   // the second to the last, no entry may be inserted or erased, and the clock may not move.
 
   [[gnu::always_inline]] void fetch_buckets(const Hash* hashes, Mask which) const {
-    detail::fetch_buckets(store_, hashes, SetBits(which));
+    if (detail::has_no_gaps(which)) {
+      detail::fetch_buckets(store_, hashes, FirstN(std::bit_width(which)));
+    } else {
+      detail::fetch_buckets(store_, hashes, SetBits(which));
+    }
   }
 
   Candidates search_primaries(const Hash* hashes, Mask which, Slot* slots) const {
-    return detail::search_primaries(store_, hashes, SetBits(which), slots);
+    return detail::has_no_gaps(which)
+               ? detail::search_primaries(store_, hashes, FirstN(std::bit_width(which)), slots)
+               : detail::search_primaries(store_, hashes, SetBits(which), slots);
   }
 
   Mask search_secondaries(const Hash* hashes, Candidates found, Slot* slots) const {
@@ -202,6 +208,13 @@ class Table {
   Inserted insert(const K& key, Hash hash, const V& value, Lifetime lifetime,
                   Reclaim&& reclaim = {}) {
     return detail::insert(store_, key, value, hash, lifetime, reclaim);
+  }
+
+  /// A quicker insert, for a key that has no live entry and does not itself lie in the table. The
+  /// caller must set the value. Returns kNoSlot if there is no room.
+  template <class Reclaim = IgnoreReclaimed>
+  Slot insert_absent(const K& key, Hash hash, Lifetime lifetime = 0, Reclaim&& reclaim = {}) {
+    return detail::insert_absent(store_, key, hash, lifetime, reclaim);
   }
 
   InsertedBatch insert_batch(const K* keys, const V* values, Mask which)

@@ -79,4 +79,20 @@ class SetBits {
   uint64_t bits_;
 };
 
+/// The positions 0 to count - 1. It stands in for SetBits when a batch has no gaps.
+class FirstN {
+ public:
+  explicit constexpr FirstN(size_t count) : value_(count) {}
+
+  constexpr Mask mask() const { return first_n(value_); }
+  constexpr FirstN begin() const { return FirstN(0); }
+  constexpr FirstN end() const { return *this; }
+  constexpr size_t operator*() const { return value_; }
+  constexpr void operator++() { ++value_; }
+  constexpr bool operator==(const FirstN&) const = default;
+
+ private:
+  size_t value_;
+};
+
 }  // namespace cuckoopp

@@ -48,8 +48,13 @@ TEST(Parser, AgreesWithItsQuickCaseOnWhateverThatAccepts) {
       view.ip<Ipv4>().checksum = Sum().add_fixed<sizeof(Ipv4Header)>(view.network).checksum();
     }
     View quick;
-    if (!parse_common(frame.bytes(), [&](auto, const View& found) { quick = found; }) ||
-        !has_valid_length(quick)) {
+    const auto parse_as = [&]<class Ip>(Ip) {
+      uint8_t* network = nullptr;
+      if (!find_common<Ip>(frame.bytes(), network)) return false;
+      quick = view_of_common<Ip>(network, header_at<IpHeader<Ip>>(network).protocol);
+      return has_valid_length(quick);
+    };
+    if (!parse_as(Ipv4{}) && !parse_as(Ipv6{})) {
       ASSERT_NE(changes, 0U);
       continue;
     }
@@ -151,6 +156,20 @@ TEST(Checksum, AgreesWithTheTextbookAtEveryLength) {
       set_checksums(damaged.view());
       EXPECT_TRUE(damaged.checksums_are_right());
     }
+  }
+}
+
+TEST(Checksum, OfAPlainHeaderIsJudgedAsAnyOtherWhereverItsWordsCarry) {
+  std::mt19937 random(1);
+  for (int round = 0; round < 20'000; ++round) {
+    std::array<uint8_t, sizeof(Ipv4Header)> bytes{};
+    for (uint8_t& byte : bytes) byte = round % 2 == 0 && random() % 8 != 0 ? 0xff : random();
+    auto& header = header_at<Ipv4Header>(bytes.data());
+    header.version_and_size = Ipv4Header::kPlain;
+    set_checksum(header);
+    ASSERT_TRUE(has_valid_plain_checksum(bytes.data())) << round;
+    bytes[1 + random() % (bytes.size() - 1)] ^= 1 << random() % 8;
+    ASSERT_FALSE(has_valid_plain_checksum(bytes.data())) << round;
   }
 }
 

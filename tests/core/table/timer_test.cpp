@@ -31,6 +31,23 @@ TEST_F(Timers, EndAnEntryExactlyAtItsLifetimeWhereverTheCounterStands) {
   }
 }
 
+TEST_F(Timers, ReclaimTheExpiredEntryOfAKeyThatIsInsertedAsAbsent) {
+  constexpr uint32_t kCount = 950;  // enough that many a primary bucket is full
+  ASSERT_TRUE(add_flows(table_, 0, kCount, 10));
+  table_.advance(10);
+  for (uint32_t number = 0; number < kCount; ++number) {
+    const Slot slot = table_.insert_absent(flow(number), table_.hash(flow(number)), 10, note());
+    ASSERT_NE(slot, kNoSlot);
+    table_.value(slot) = kCount + number;
+  }
+  EXPECT_EQ(reclaimed_.size(), kCount);
+  EXPECT_EQ(table_.size(), kCount);
+  for (uint32_t number = 0; number < kCount; ++number) {
+    ASSERT_TRUE(found(number));
+    EXPECT_EQ(table_.value(table_.find(flow(number))), kCount + number);
+  }
+}
+
 TEST_F(Timers, NeverReviveAnEntryThoughNobodySweeps) {
   table_.insert(flow(1), 1, 0);
   table_.insert(flow(2), 2, kMaxLifetime);
