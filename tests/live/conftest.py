@@ -7,7 +7,7 @@ import subprocess
 import pytest
 
 pytest.register_assert_rewrite("connections", "hosts", "lab", "many_connections",
-                               "routing_daemons", "sites")
+                               "routing_daemons", "scale_out", "sites")
 
 from hosts import Host  # noqa: E402
 from lab import ROOT, Lab  # noqa: E402

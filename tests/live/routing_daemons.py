@@ -37,19 +37,33 @@ def dnsmasq(site, host, configuration):
 
 
 class Frr:
-    """zebra, bfdd and bgpd. Each reads a file, since vtysh works only where FRR is installed."""
+    """zebra, bfdd and bgpd, and pbrd if it is needed.
 
-    def __init__(self, site, host, bgp_configuration):
+    Each reads its own part of `configuration` from a file, since vtysh works only where FRR is
+    installed.
+    """
+
+    def __init__(self, site, host, configuration):
         self.folder = folder = site.folder / f"frr{next(_serials)}"
+        self.host, self.processes = host, []
         folder.mkdir()
-        for name, configuration, options in (
-                ("zebra", "", ""),
-                ("bfdd", "debug bfd peer\n", f"--bfdctl {folder}/bfd --log file:{folder}/bfd.log"),
-                ("bgpd", bgp_configuration, "")):
-            (folder / f"{name}.conf").write_text(configuration)
-            daemon(site, host, f"{name} -u root -g root -P 0 -f {folder}/{name}.conf {options} "
-                               f"-i {folder}/{name} -z {folder}/zserv --vty_socket {folder}")
+        parts = {"zebra": "", "bfdd": "debug bfd peer\n", "bgpd": ""}
+        for block in re.split(r"^(?=\S)", configuration, flags=re.MULTILINE):
+            name = {"bfd": "bfdd", "pbr-map": "pbrd", "interface": "pbrd"}.get(
+                re.match(r"\S*", block)[0], "bgpd")
+            parts[name] = parts.get(name, "") + block
+        options = {"bfdd": f"--bfdctl {folder}/bfd --log file:{folder}/bfd.log"}
+        for name, part in parts.items():
+            (folder / f"{name}.conf").write_text(part)
+            self.processes.append(daemon(
+                site, host, f"{name} -u root -g root -P 0 -f {folder}/{name}.conf "
+                            f"{options.get(name, '')} -i {folder}/{name} -z {folder}/zserv "
+                            f"--vty_socket {folder}"))
             wait_for((folder / f"{name}.vty").exists, f"{name} to start")
+
+    def stop(self):
+        for process in reversed(self.processes):
+            end(process)
 
     def bfd_changes(self):
         """Each time that a session has come up or gone down, as (peer, "up" or "down")."""

@@ -117,9 +117,9 @@ def test_no_relative_link_is_dead(page):
 
 
 @pytest.mark.parametrize("guide", ["office-gateway", "bgp-edge", "cgnat", "ipv6-only",
-                                   "failover-pair"])
+                                   "failover-pair", "scale-out"])
 def test_a_guide_shows_each_of_its_files_as_it_is(guide):
-    shown = re.findall(rf"\(\.\./config/examples/{guide}/([\w.]+)\):\n\n```\w*\n(.*?)^```",
+    shown = re.findall(rf"\(\.\./config/examples/{guide}/([\w.-]+)\):\n\n```\w*\n(.*?)^```",
                        read(f"docs/{guide.removesuffix('-pair')}.md"), re.M | re.S)
     files = [(file.name, read(file)) for file in (ROOT / "config/examples" / guide).iterdir()]
     assert files
