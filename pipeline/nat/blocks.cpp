@@ -14,6 +14,12 @@ uint16_t with_parity_of(const FlowKey<Ipv4>& key, uint16_t port) {
   return (port & ~1U) | key.inside_port.value() % 2;
 }
 
+// A subscriber may use one block through two boxes that cannot hear each other. So that they do not
+// give one port to two of its sockets, each prefers its own turn. This too may leave the block.
+uint16_t in_own_turn(const AddressUse& use, uint16_t port) {
+  return use.turns == 1 ? port : port + 2 * (use.own_turn - port / 2 % use.turns);
+}
+
 BlockInfo info_of(const Block& block, Ipv4 address) {
   return {
       .external = address, .ports = block.ports, .subscriber = block.holder, .since = block.since};
@@ -108,7 +114,7 @@ uint16_t Blocks::take_quickly(Host<Ipv4>& host, const Key& key) {
   while (block->used[kind] == size_of(block->ports) && block->next != 0)
     block = &table[block->next];
   const uint16_t port =
-      with_parity_of(key, std::exchange(host.next_port, random_port(block->ports)));
+      with_parity_of(key, std::exchange(host.next_port, random_port(pool_index, block->ports)));
   prefetch(&space.word_of(host.next_port));
   if (!block->ports.contains(port) || is_reserved(context_, pool_index, key.protocol, port) ||
       !space.take_unlisted(port, PortEntry::mapped_to(inside_of(key)))) {
@@ -118,11 +124,11 @@ uint16_t Blocks::take_quickly(Host<Ipv4>& host, const Key& key) {
   return port;
 }
 
-uint16_t Blocks::random_port(PortRange ports) {
+uint16_t Blocks::random_port(uint32_t pool_index, PortRange ports) {
   if (random_bits_ <= 0xffff) random_bits_ = random_() | uint64_t{1} << 63;
   const uint32_t offset = (random_bits_ & 0xffff) * size_of(ports) >> 16;
   random_bits_ >>= 16;
-  return ports.first + offset;
+  return in_own_turn(context_.policy->use_of(pool_index), ports.first + offset);
 }
 
 // The oldest block goes first, so that the later ones empty and are given back.
@@ -146,10 +152,19 @@ uint16_t Blocks::take_in(const Wish& wish, Block& block) {
   if (block.used[kind] == size) return kNoPort;
   uint32_t offset = 0;
   for (unsigned tries = 0; tries < 4; ++tries) {
-    const uint16_t port = with_parity_of(wish.key, random_port(block.ports));
+    const uint16_t port = with_parity_of(wish.key, random_port(wish.pool_index, block.ports));
     if (!block.ports.contains(port)) continue;
     if (take_port(wish, block, port)) return port;
     offset = port - block.ports.first;
+  }
+  if (const AddressUse& use = context_.policy->use_of(wish.pool_index); use.turns != 1) {
+    // While the peers are in sync, a few more tries will do.
+    const bool is_cut_off = context_.sharing != nullptr && context_.sharing->peers.may_lack_flows;
+    for (uint32_t step = 0; step < (is_cut_off ? size : std::min(size, 32U)); ++step) {
+      if (++offset == size) offset = 0;
+      const uint16_t port = block.ports.first + offset;
+      if (use.is_our_port(port) && take_port(wish, block, port)) return port;
+    }
   }
   // In a large range that is nearly full, the search could be long.
   constexpr uint32_t kShortSearch = 64;
@@ -316,7 +331,7 @@ void Blocks::link(const Wish& wish, Block& block) {
   while (!block.is_range && *place != 0) place = &wish.table[*place].next;
   block.next = std::exchange(*place, wish.table.id_of(block));
   held_ += !block.is_range;
-  host.next_port = random_port(block.ports);
+  host.next_port = random_port(wish.pool_index, block.ports);
 }
 
 void Blocks::count_own(Host<Ipv4>& host, Protocol protocol, uint16_t port) {

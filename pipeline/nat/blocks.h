@@ -87,7 +87,7 @@ class Blocks {
 
   Taken take_more(Host<Ipv4>& host, const Key& key, const AddressPool& from, uint32_t pool_index,
                   uint16_t wished);
-  uint16_t random_port(PortRange ports);
+  uint16_t random_port(uint32_t pool_index, PortRange ports);
   uint16_t take_in(const Wish& wish, Block& block);
   bool take_port(const Wish& wish, Block& block, uint16_t port);
   uint16_t take_range(const Wish& wish, uint16_t wished);

@@ -126,6 +126,20 @@ TEST(SharedBlocks, ABlockIsWithheldForAllButItsHolderAndRestsOnceThePeerHasLetGo
   EXPECT_EQ(take_all(boxes[2], 20).size(), 1);
 }
 
+TEST(SharedBlocks, InASplitEachBoxFillsItsOwnHalfOfASubscribersPortsFirst) {
+  for (const std::string plan : {"", "deterministic = 10.0.0.0/29\ndeterministic_ports = 64\n"}) {
+    Boxes boxes(2, gateway_rules() + "port_block = 64\nmax_ports_per_host = 64\n" + plan);
+    std::set<std::string> ports{boxes[1].outbound(udp(kA, kServer)).source()};
+    boxes.settle();
+    boxes.split(1, 2);
+    boxes.pass(4s);
+    for (unsigned socket = 1; socket < 64; ++socket)
+      ports.insert(boxes[1 + socket % 2].outbound(udp(at("10.0.0.2", socket), kServer)).source());
+    EXPECT_EQ(ports.size(), 64);
+    EXPECT_TRUE(meets(boxes[1].outbound(udp("10.0.0.2:64", kServer)), kForward));
+  }
+}
+
 TEST(SharedBlocks, ABoxThatHasCrashedLearnsWhichBlocksRest) {
   Boxes boxes(2, kFewBlocks);
   boxes[1].outbound(udp(kA, kServer));
