@@ -307,7 +307,7 @@ bool Daemon::save() {
 class RunCommand final : public Command {
  public:
   const char* name() const override { return "run"; }
-  const char* summary() const override { return "Carry live traffic between two devices"; }
+  const char* summary() const override { return "Carry live traffic"; }
 
   void declare(Arguments& arguments) override {
     arguments.positional("RULES", rules_, "The rule file");

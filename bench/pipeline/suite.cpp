@@ -63,31 +63,6 @@ Case churn_case(std::string name, Workload workload) {
   return {std::move(name), 1, [=] { return rig->run(lifetime); }};
 }
 
-// Connections open and close as fast as earlier ones expire, which keeps the table three quarters
-// full. If the sweep fell behind, later connections would be refused or would evict, and either
-// fails the run.
-Case connection_case(std::string name, Workload workload) {
-  workload.protocols = Protocols::tcp;
-  workload.timeout = std::chrono::seconds(20);
-  const auto rig = std::make_shared<Rig>(workload, Arrival::steered, cpus_for(1));
-  const uint64_t connections = workload.flows * 3 / 4 / FakeNic::kRound * FakeNic::kRound;
-  const Run lifetime{.pattern = Pattern::connections,
-                     .packets = connections * kConnection.size(),
-                     .span = workload.timeout + Ticks(1)};
-  rig->run(lifetime);
-  return {std::move(name), 1, [=, lifetimes = fillings_for(workload.flows)] {
-            const Counters& counters = rig->pipeline(0).counters();
-            const uint64_t before = counters.flows_created;
-            Timing timing = mean_of(lifetimes, [&] { return rig->run(lifetime); });
-            if (counters.flows_created - before != lifetimes * connections ||
-                counters.flows_evicted != 0) {
-              throw Error::failed("not every connection had a flow of its own that expired");
-            }
-            timing.nanoseconds *= kConnection.size();
-            return timing;
-          }};
-}
-
 // The flood first fills the table. Then at a plain forward each SYN evicts an earlier one, and at a
 // proxied forward none may leave anything behind.
 Case syn_flood_case(std::string name, Workload workload, Service service) {
@@ -164,7 +139,8 @@ class Suite {
         {"new-flow-10000-rules", new_flows({.flows = flows, .rules = 10'000})},
         {"rte_hash-insert", [&](const auto&) { return rte_hash_insert_case(workload_); }},
         {"churn", [&](const auto& name) { return churn_case(name, workload_); }},
-        {"connection", [&](const auto& name) { return connection_case(name, workload_); }},
+        {"connection",
+         [&](const auto& name) { return connection_case(name, connection_rig(workload_)); }},
         {"while-listing", on_main({.between_polls = endless_listing()})},
         {"while-reloading", [&](const auto& name) { return reload_case(name, workload_); }},
         {"empty-pipeline",

@@ -178,6 +178,7 @@ struct SyncChannel {
   Orders orders;
   alignas(64) std::atomic<uint64_t> lost_reports = 0;  // for which there was no room
   alignas(64) std::atomic<NodeSet> paused_copies{};    // to peers that cannot take more just now
+  std::atomic<bool> is_abandoned = false;              // nobody reads the reports any more
 };
 
 // One worker's part in the state sync.
@@ -199,7 +200,8 @@ struct Sharing {
 
   // Work that can wait, such as a copy, leaves most of the ring to packets.
   bool is_congested() const {
-    return !channel.reports.has_room(channel.reports.capacity() / 4 * 3);
+    return !channel.reports.has_room(channel.reports.capacity() / 4 * 3) &&
+           !channel.is_abandoned.load(std::memory_order_relaxed);
   }
 };
 

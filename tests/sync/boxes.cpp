@@ -11,7 +11,7 @@ SyncedBox::SyncedBox(const std::string& rules, uint32_t workers, Time start,
   for (const FlowInfo& flow : saved)
     cluster().workers()[cluster().policy().owner_of(flow.tuple)].restore(flow);
   for (Pipeline& worker : cluster().workers()) worker.finish_restore();
-  replicator_.emplace(static_cast<Workers&>(*this), now());
+  replicator_.emplace(static_cast<WorkerJobs&>(*this), now());
 }
 
 void SyncedBox::call(uint32_t worker, const std::function<void(const JobContext&)>& job) {

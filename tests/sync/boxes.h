@@ -10,7 +10,7 @@
 
 namespace cuckoowall::test {
 
-class SyncedBox final : public Box, private Workers {
+class SyncedBox final : public Box, private WorkerJobs {
  public:
   SyncedBox(const std::string& rules, uint32_t workers, Time start,
             const std::vector<FlowInfo>& saved);
@@ -18,8 +18,6 @@ class SyncedBox final : public Box, private Workers {
   Replicator& replicator() { return replicator_.value(); }
   SyncStatus status() { return replicator().status(now()); }
   bool is_ready() { return status().not_ready.empty(); }
-  void reload(const std::string& rules) { Box::reload(rules); }
-  Time now() const override { return Box::now(); }
 
   // Each returns whether there was work.
   bool run_worker(uint32_t worker, size_t budget);
@@ -30,18 +28,8 @@ class SyncedBox final : public Box, private Workers {
 
  private:
   uint32_t count() const override { return workers_; }
-  uint32_t cpu_of(uint32_t worker) const override { return worker; }
-  std::vector<InterfaceStats> interface_stats() override { return {}; }
-  RoutingStats routing_stats() override { return {}; }
-  std::vector<ListedRoute> routes(const std::optional<Prefix>& /*after*/,
-                                  size_t /*most*/) override {
-    return {};
-  }
-  std::vector<KnownNeighbour> neighbours() override { return {}; }
-  void expect_addresses(std::span<const Ipv4> /*addresses*/) override {}
   void call(uint32_t worker, const std::function<void(const JobContext&)>& job) override;
   std::shared_ptr<const Policy> policy() const override { return first_->policy(); }
-  void reload(const std::shared_ptr<const Policy>& policy) override { cluster().reload(policy); }
 
   uint32_t workers_;
   const Pipeline* first_ = &cluster().workers().front();

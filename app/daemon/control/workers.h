@@ -9,9 +9,9 @@
 
 namespace cuckoowall {
 
-// The workers as the control code sees them: a Dataplane, or bare pipelines in tests. Any thread
-// may call these. A worker's tables are only ever touched by its own thread, through `call`.
-class Workers {
+// A worker's tables are only ever touched by its own thread, through `call`. Any thread may call
+// these.
+class WorkerJobs {
  public:
   // What a job may use.
   struct JobContext {
@@ -20,9 +20,20 @@ class Workers {
     std::function<void(BurstHook*)> set_hook;
   };
 
-  virtual ~Workers() = default;
+  virtual ~WorkerJobs() = default;
 
   virtual uint32_t count() const = 0;
+
+  // Runs `job` between two of the worker's bursts, and waits for it. Packets wait too.
+  virtual void call(uint32_t worker, const std::function<void(const JobContext&)>& job) = 0;
+
+  // The rule file's, with Linux's addresses in it.
+  virtual std::shared_ptr<const Policy> policy() const = 0;
+};
+
+// The workers as the control code sees them: a Dataplane, or bare pipelines in tests.
+class Workers : public WorkerJobs {
+ public:
   virtual uint32_t cpu_of(uint32_t worker) const = 0;
   virtual Time now() const = 0;
 
@@ -35,12 +46,6 @@ class Workers {
 
   // What any worker knows, each once, by interface and address.
   virtual std::vector<KnownNeighbour> neighbours() = 0;
-
-  // Runs `job` between two of the worker's bursts, and waits for it. Packets wait too.
-  virtual void call(uint32_t worker, const std::function<void(const JobContext&)>& job) = 0;
-
-  // The rule file's, with Linux's addresses in it.
-  virtual std::shared_ptr<const Policy> policy() const = 0;
 
   // Says which public addresses the flows that are about to be restored have.
   virtual void expect_addresses(std::span<const Ipv4> addresses) = 0;

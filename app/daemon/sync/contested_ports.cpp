@@ -30,7 +30,7 @@ void ContestedPorts::add(const sync_report::PortContested& claim, const Policy& 
 bool ContestedPorts::is_any_rechecking() const {
   bool any = false;
   for (uint32_t worker = 0; worker < workers_.count(); ++worker) {
-    workers_.call(worker, [&](const Workers::JobContext& context) {
+    workers_.call(worker, [&](const WorkerJobs::JobContext& context) {
       any |= context.pipeline.is_rechecking();
     });
   }
@@ -64,7 +64,7 @@ NodeSet ContestedPorts::poll(Time now, NodeSet connected) {
     return lost;
   };
   for (uint32_t worker = 0; worker < workers_.count(); ++worker) {
-    workers_.call(worker, [&](const Workers::JobContext& context) {
+    workers_.call(worker, [&](const WorkerJobs::JobContext& context) {
       context.pipeline.revoke(loses, Reach::this_box);
     });
   }

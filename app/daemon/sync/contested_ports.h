@@ -15,7 +15,7 @@ namespace cuckoowall {
 
 class ContestedPorts {
  public:
-  ContestedPorts(Workers& workers, Node self) : workers_(workers), self_(self) {}
+  ContestedPorts(WorkerJobs& workers, Node self) : workers_(workers), self_(self) {}
 
   void add(const sync_report::PortContested& claim, const Policy& policy);
 
@@ -36,7 +36,7 @@ class ContestedPorts {
                              auto&& visit);
   bool is_any_rechecking() const;
 
-  Workers& workers_;
+  WorkerJobs& workers_;
   Node self_;
   Claims claims_;
   NodeSet claimants_;

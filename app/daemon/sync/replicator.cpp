@@ -46,10 +46,10 @@ NodeSet holders_of(const Policy& policy, const Address& inside, const Address& e
   return kAllNodes;
 }
 
-PortLedger ledger_of(Workers& workers) {
+PortLedger ledger_of(WorkerJobs& workers) {
   std::optional<PortLedger> ledger;
   workers.call(
-      0, [&](const Workers::JobContext& context) { ledger = context.pipeline.port_ledger(); });
+      0, [&](const WorkerJobs::JobContext& context) { ledger = context.pipeline.port_ledger(); });
   return ledger.value();
 }
 
@@ -57,7 +57,7 @@ PortLedger ledger_of(Workers& workers) {
 
 class Replicator::Impl {
  public:
-  Impl(Workers& workers, Time now)
+  Impl(WorkerJobs& workers, Time now)
       : workers_(workers),
         channels_(workers),
         ledger_(ledger_of(workers)),
@@ -135,7 +135,7 @@ class Replicator::Impl {
   void send_replies(const Link& link);
   void complete_copy(const Link& link);
 
-  Workers& workers_;
+  WorkerJobs& workers_;
   WorkerChannels channels_;
   PortLedger ledger_;
   Node self_;
@@ -211,7 +211,7 @@ void Replicator::Impl::follow_reload() {
   }
   uint64_t denied = 0;
   for (uint32_t worker = 0; worker < channels_.size(); ++worker) {
-    workers_.call(worker, [&](const Workers::JobContext& context) {
+    workers_.call(worker, [&](const WorkerJobs::JobContext& context) {
       denied += context.pipeline.counters().peer_flows_denied;
     });
   }
@@ -624,7 +624,8 @@ void Replicator::Impl::complete_copy(const Link& link) {
 
 // ---- The interface
 
-Replicator::Replicator(Workers& workers, Time now) : impl_(std::make_unique<Impl>(workers, now)) {}
+Replicator::Replicator(WorkerJobs& workers, Time now)
+    : impl_(std::make_unique<Impl>(workers, now)) {}
 Replicator::~Replicator() = default;
 
 void Replicator::connect(Node peer, uint64_t incarnation, Time now) {

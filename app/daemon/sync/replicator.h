@@ -30,7 +30,7 @@ namespace cuckoowall {
 class Replicator {
  public:
   // The workers' policy must have a [sync] section.
-  Replicator(Workers& workers, Time now);
+  Replicator(WorkerJobs& workers, Time now);
   ~Replicator();
 
   // A session starts once the peer has proved that it has the key. `incarnation` is a random number

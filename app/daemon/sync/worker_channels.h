@@ -15,12 +15,17 @@ class WorkerChannels {
   // How many orders each worker had been given at some moment.
   using Mark = std::vector<uint64_t>;
 
-  explicit WorkerChannels(Workers& workers) : waiting_(workers.count()) {
+  explicit WorkerChannels(WorkerJobs& workers) : waiting_(workers.count()) {
     for (uint32_t worker = 0; worker < workers.count(); ++worker) {
-      workers.call(worker, [&](const Workers::JobContext& context) {
+      workers.call(worker, [&](const WorkerJobs::JobContext& context) {
         channels_.push_back(context.pipeline.sync_channel());
       });
     }
+  }
+
+  WorkerChannels(const WorkerChannels&) = delete;
+  ~WorkerChannels() {
+    for (const auto& channel : channels_) channel->is_abandoned = true;
   }
 
   uint32_t size() const { return channels_.size(); }

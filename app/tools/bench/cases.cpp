@@ -133,4 +133,32 @@ Case new_flow_case(std::string name, const Workload& workload) {
           }};
 }
 
+std::shared_ptr<Rig> connection_rig(Workload workload) {
+  workload.protocols = Protocols::tcp;
+  workload.timeout = std::chrono::seconds(20);
+  return std::make_shared<Rig>(workload, Arrival::steered, cpus_for(1));
+}
+
+// If the sweep fell behind, later connections would be refused or would evict, and either fails the
+// run.
+Case connection_case(std::string name, const std::shared_ptr<Rig>& rig) {
+  const Config& config = rig->policy()->config();
+  const uint64_t connections = config.system.max_flows * 3 / 4 / FakeNic::kRound * FakeNic::kRound;
+  const Run lifetime{.pattern = Pattern::connections,
+                     .packets = connections * kConnection.size(),
+                     .span = config.timeouts.tcp_closing + Ticks(1)};
+  return {std::move(name), 1, [=, lifetimes = fillings_for(config.system.max_flows)] {
+            const Counters& counters = rig->pipeline(0).counters();
+            if (counters.flows_created == 0) rig->run(lifetime);
+            const uint64_t before = counters.flows_created;
+            Timing timing = mean_of(lifetimes, [&] { return rig->run(lifetime); });
+            if (counters.flows_created - before != lifetimes * connections ||
+                counters.flows_evicted != 0) {
+              throw Error::failed("not every connection had a flow of its own that expired");
+            }
+            timing.nanoseconds *= kConnection.size();
+            return timing;
+          }};
+}
+
 }  // namespace cuckoowall::bench

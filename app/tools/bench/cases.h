@@ -68,4 +68,9 @@ Case traffic_case(std::string name, const std::shared_ptr<Rig>& rig, Run run);
 // Fills an empty box with flows, as often as it takes to make a sample.
 Case new_flow_case(std::string name, const Workload& workload);
 
+// Connections open and close as fast as earlier ones expire, which keeps the table three quarters
+// full. The first sample also fills the table, before it times anything.
+std::shared_ptr<Rig> connection_rig(Workload workload);
+Case connection_case(std::string name, const std::shared_ptr<Rig>& rig);
+
 }  // namespace cuckoowall::bench

@@ -60,6 +60,7 @@ std::shared_ptr<const Config> make_config(const Workload& workload) {
   auto addresses = static_cast<uint32_t>(v4 ? per_protocol / 58'000 + 1 : 1);
   // Or for at most four in five of their 252 blocks.
   if (workload.ports != HostPorts::unlimited) addresses = limit / kFlowsPerHost / 200 + 1;
+  if (workload.has_peer) addresses *= 2;
   std::string text = fmt::format(
       "[system]\nmax_flows = {}\nmax_flows_v6 = {}\n"
       "[inside]\naddress = 10.0.0.1/24, fd00::1/64\ngateway = 10.0.0.2, fd00::2\n"
@@ -71,6 +72,9 @@ std::shared_ptr<const Config> make_config(const Workload& workload) {
       to_string(Address(Ipv4::of(kFirstPublic + addresses - 1))));
   if (workload.ports != HostPorts::unlimited) text += "max_ports_per_host = 1024\n";
   if (workload.ports == HostPorts::in_blocks) text += "port_block = 256\n";
+  if (workload.has_peer)
+    text +=
+        "[sync]\nnode = 1\nlisten = 198.19.0.1:4740\npeers = 198.19.0.2:4740\nkey_file = none\n";
   if (workload.nat64) text += "[nat64]\nprefix = 64:ff9b::/96\n";
   text += fmt::format("[timeouts]\nudp = {0}s\ntcp_opening = {0}s\ntcp_closing = {0}s\n",
                       workload.timeout.count());

@@ -27,6 +27,8 @@ struct Workload {
   size_t routes = 0;  // as if BGP had brought them. Together they cover the servers' addresses
   HostPorts ports = HostPorts::unlimited;
   bool nat64 = false;  // the hosts are IPv6, each with a /64. `family` is still that of the servers
+  bool has_peer =
+      false;  // for state sync. The pool is then twice as large, since the peer has half
 };
 
 inline constexpr Per<InterfaceId, Mac> kOwnMacs{{Mac{2, 0, 0, 0, 0, 1}, Mac{2, 0, 0, 0, 0, 2}}};

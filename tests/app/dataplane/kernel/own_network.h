@@ -62,6 +62,7 @@ class OwnNetwork : public testing::Test {
   void TearDown() override { setns(home_.descriptor(), CLONE_NEWNET); }
 
   static std::string output_of(const std::string& command) {
+    // NOLINTNEXTLINE(bugprone-command-processor): the test's own command line
     FILE* pipe = popen(command.c_str(), "r");
     std::string text;
     for (int byte = 0; (byte = fgetc(pipe)) != EOF;) text += static_cast<char>(byte);
@@ -71,6 +72,7 @@ class OwnNetwork : public testing::Test {
 
   // Runs one `ip` command for each line, and returns whether all of them worked.
   static bool try_ip(const std::string& lines, const std::string& redirection = "2>/dev/null") {
+    // NOLINTNEXTLINE(bugprone-command-processor): likewise
     FILE* pipe = popen(("ip -force -batch - " + redirection).c_str(), "w");
     fputs((lines + '\n').c_str(), pipe);
     return pclose(pipe) == 0;
