@@ -266,7 +266,7 @@ class Flows {
   bool would_admit_anew(const Key& key, const Flow& flow) const;
   void forbid(Slot slot);
   bool has_other_port_plan(const FlowInfo& info) const;
-  Restored restore(const FlowInfo& info, Slot& slot);
+  Restored restore(const FlowInfo& info, Slot& restored);
   HostId join_host_of_restored(const Key& key, const Opening& opening);
   void restore_extras(Slot slot, const FlowInfo& info);
   bool retime(Slot slot);

@@ -14,12 +14,6 @@ uint16_t with_parity_of(const FlowKey<Ipv4>& key, uint16_t port) {
   return (port & ~1U) | key.inside_port.value() % 2;
 }
 
-// A subscriber may use one block through two boxes that cannot hear each other. So that they do not
-// give one port to two of its sockets, each prefers its own turn. This too may leave the block.
-uint16_t in_own_turn(const AddressUse& use, uint16_t port) {
-  return use.turns == 1 ? port : port + 2 * (use.own_turn - port / 2 % use.turns);
-}
-
 BlockInfo info_of(const Block& block, Ipv4 address) {
   return {
       .external = address, .ports = block.ports, .subscriber = block.holder, .since = block.since};
@@ -128,7 +122,9 @@ uint16_t Blocks::random_port(uint32_t pool_index, PortRange ports) {
   if (random_bits_ <= 0xffff) random_bits_ = random_() | uint64_t{1} << 63;
   const uint32_t offset = (random_bits_ & 0xffff) * size_of(ports) >> 16;
   random_bits_ >>= 16;
-  return in_own_turn(context_.policy->use_of(pool_index), ports.first + offset);
+  // A subscriber may use one block through two boxes that cannot hear each other, and they must not
+  // give one port to two of its sockets. The result may lie just outside the block.
+  return our_port_near(context_.policy->use_of(pool_index), ports.first + offset);
 }
 
 // The oldest block goes first, so that the later ones empty and are given back.

@@ -156,7 +156,10 @@ uint32_t Mappings::choose_address(const Host<Ipv4>& host, const AddressPool& fro
 
 uint16_t Mappings::take_port(uint32_t pool_index, const Key& key) {
   const PortLayout& layout = pool_->layout();
-  const uint16_t own = key.inside_port.value();
+  uint16_t own = key.inside_port.value();
+  // A neighbour of a peer's port has been prefetched with it, and spares a turn at the supply.
+  if (context_.sharing != nullptr) [[unlikely]]
+    own = our_port_near(context_.policy->use_of(pool_index), own);
   if (layout.range.contains(own) && layout.steering.home_of_port(own) == context_.worker &&
       !is_reserved(context_, pool_index, key.protocol, own) &&
       pool_->space(pool_index, key.protocol)
@@ -394,7 +397,7 @@ void Mappings::apply(Update& update) {
   if (update.peers) std::swap(peers_, update.peers);
 }
 
-void Mappings::release_kernel_ports(const KernelPorts& before, const KernelPorts& after) {
+void Mappings::release_kernel_ports(const KernelPorts& before, const KernelPorts& after) const {
   const auto release = [&](Protocol protocol, const PortSet& was, const PortSet& is) {
     for (const PortRange ports : was.ranges()) {
       if (std::ranges::binary_search(is.ranges(), ports)) continue;
@@ -408,7 +411,7 @@ void Mappings::release_kernel_ports(const KernelPorts& before, const KernelPorts
 }
 
 // Ports that were put aside go back. `take_from` finds those that are still needed again.
-void Mappings::release_reserved(Ipv4 address, Protocol protocol, PortRange ports) {
+void Mappings::release_reserved(Ipv4 address, Protocol protocol, PortRange ports) const {
   if (const auto space = space_at(address, protocol)) space->free_reserved(ports);
 }
 

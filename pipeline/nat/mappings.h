@@ -123,7 +123,7 @@ class Mappings {
   }
 
   // Gives the pool back those ports that Linux no longer needs.
-  void release_kernel_ports(const KernelPorts& before, const KernelPorts& after);
+  void release_kernel_ports(const KernelPorts& before, const KernelPorts& after) const;
 
   Update prepare(const std::shared_ptr<const Policy>& next) const;
   void apply(Update& update);  // while the context still has the old policy
@@ -144,7 +144,7 @@ class Mappings {
   void remove_port(Host<Ipv4>& host);
   void free_port(const Key& key, Host<Ipv4>& host, WireEndpoint external, bool logged);
   void close_tunnel(const Key& key, Host<Ipv4>& host, Ipv4 external);
-  void release_reserved(Ipv4 address, Protocol protocol, PortRange ports);
+  void release_reserved(Ipv4 address, Protocol protocol, PortRange ports) const;
   Slot insert(const Name& name, Hash hash, Host<Ipv4>& host, WireEndpoint external);
   void destroy(Slot slot, const Key& key, Host<Ipv4>& host);
   void report(EventKind kind, const Key& key, WireEndpoint external) const;

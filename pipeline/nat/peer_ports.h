@@ -27,6 +27,11 @@ inline Node speaker_of(const Context& context) {
   return context.sharing != nullptr ? context.sharing->speaker : kNoNode;
 }
 
+// The port itself if it is this box's to give out, and else a near one of the same parity that is.
+inline uint16_t our_port_near(const AddressUse& use, uint16_t port) {
+  return use.turns == 1 ? port : port + 2 * (use.own_turn - port / 2 % use.turns);
+}
+
 // A worker's side. It needs the context's `sharing`, and passes over ports that are in no pool.
 class PeerPorts {
  public:
