@@ -58,6 +58,7 @@ class FlowTable : private cuckoopp::TimedTable<FlowKey<Ip>, Flow> {
   FlowDetails& details(FlowId id) const { return details_[id]; }
 
   FlowId highest_id() const { return highest_id_; }
+  FlowId next_reused_id() const { return free_ids_; }
 
   // The flow may have expired.
   Slot slot_of(FlowId id) const {

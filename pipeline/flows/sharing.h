@@ -52,6 +52,7 @@ Replica::Stage Flows<Ip>::stage_of(const Key& key, const Flow& flow) const {
 template <class Ip>
 [[gnu::noinline, gnu::flatten]] void Flows<Ip>::start_sharing(Slot slot) {
   const Flow& flow = table_.value(slot);
+  prefetch(&replicas_[table_.next_reused_id()]);
   replica(flow) = Replica{.claimed_in = static_cast<uint16_t>(tick_of(context_.now) - 1),
                           .stage = Replica::Stage::unshared};
   announce(slot, stage_of(table_.key(slot), flow));

@@ -107,6 +107,8 @@ uint16_t Blocks::take_quickly(Host<Ipv4>& host, const Key& key) {
   Block* block = &table[host.first_block];
   while (block->used[kind] == size_of(block->ports) && block->next != 0)
     block = &table[block->next];
+  if (context_.sharing != nullptr && is_peers(pool_index, *block)) [[unlikely]]
+    return kNoPort;
   const uint16_t port =
       with_parity_of(key, std::exchange(host.next_port, random_port(pool_index, block->ports)));
   prefetch(&space.word_of(host.next_port));
@@ -122,24 +124,38 @@ uint16_t Blocks::random_port(uint32_t pool_index, PortRange ports) {
   if (random_bits_ <= 0xffff) random_bits_ = random_() | uint64_t{1} << 63;
   const uint32_t offset = (random_bits_ & 0xffff) * size_of(ports) >> 16;
   random_bits_ >>= 16;
-  // A subscriber may use one block through two boxes that cannot hear each other, and they must not
-  // give one port to two of its sockets. The result may lie just outside the block.
+  // A subscriber may use its range, or its last block, through two boxes that cannot hear each
+  // other. They must not give one port to two of its sockets. The result may lie just outside the
+  // block.
   return our_port_near(context_.policy->use_of(pool_index), ports.first + offset);
 }
 
-// The oldest block goes first, so that the later ones empty and are given back.
+bool Blocks::is_peers(uint32_t pool_index, const Block& block) const {
+  return !block.is_range && !context_.policy->use_of(pool_index)
+                                 .is_ours(context_.pool->blocks(pool_index)->nth_of(block));
+}
+
+// The oldest block goes first, so that the later ones empty and are given back. One that a peer
+// gave out comes last, even after a new one, since that peer may be filling it on the far side of a
+// split.
 Blocks::Taken Blocks::take(Host<Ipv4>& host, const Key& key, const AddressPool& from,
                            uint32_t pool_index, uint16_t wished) {
-  if (host.first_block != 0) [[likely]] {
-    const Wish wish{host, key, pool_index, *context_.pool->blocks(pool_index)};
-    if (Block* block = wished != kNoPort ? find(host, wished) : nullptr) {
-      if (take_port(wish, *block, wished)) return {pool_index, wished};
-    }
-    for (uint32_t id = host.first_block; id != 0; id = wish.table[id].next) {
-      if (const uint16_t port = take_in(wish, wish.table[id])) return {pool_index, port};
-    }
+  if (host.first_block == 0) return take_more(host, key, from, pool_index, wished);
+  const Wish wish{host, key, pool_index, *context_.pool->blocks(pool_index)};
+  if (Block* block = wished != kNoPort ? find(host, wished) : nullptr) {
+    if (take_port(wish, *block, wished)) return {pool_index, wished};
   }
-  return take_more(host, key, from, pool_index, wished);
+  const auto take_in_any = [&](auto&& suits) {
+    uint16_t port = kNoPort;
+    for (uint32_t id = host.first_block; id != 0 && port == kNoPort; id = wish.table[id].next) {
+      if (suits(is_peers(pool_index, wish.table[id]))) port = take_in(wish, wish.table[id]);
+    }
+    return port;
+  };
+  if (const uint16_t port = take_in_any(std::logical_not())) return {pool_index, port};
+  const Taken more = take_more(host, key, from, pool_index, wished);
+  const uint16_t port = more.port == kNoPort ? take_in_any(std::identity()) : kNoPort;
+  return port != kNoPort ? Taken{pool_index, port} : more;
 }
 
 uint16_t Blocks::take_in(const Wish& wish, Block& block) {

@@ -84,6 +84,7 @@ class Blocks {
   uint64_t digest_of(const Prefix& subscriber) const;
   Ipv4& last_address_of(uint64_t digest) const { return last_addresses_[digest % kRemembered]; }
   bool has_room(uint32_t pool_index) const;
+  bool is_peers(uint32_t pool_index, const Block& block) const;
 
   Taken take_more(Host<Ipv4>& host, const Key& key, const AddressPool& from, uint32_t pool_index,
                   uint16_t wished);

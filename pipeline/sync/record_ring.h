@@ -70,6 +70,7 @@ class RecordRing {
         return false;
       }
       position += kSize<Record>;
+      if (end - position > 256) prefetch(at(position + 256));
       return true;
     };
     while (position != end && (take_as(static_cast<Records*>(nullptr), at(position)) || ...)) {

@@ -126,6 +126,21 @@ TEST(SharedBlocks, ABlockIsWithheldForAllButItsHolderAndRestsOnceThePeerHasLetGo
   EXPECT_EQ(take_all(boxes[2], 20).size(), 1);
 }
 
+TEST(SharedBlocks, InASplitOnlyTheBoxThatGaveOutABlockFillsIt) {
+  Boxes boxes(2, gateway_rules() + "port_block = 64\nmax_ports_per_host = 512\n");
+  std::set<std::string> ports;
+  for (unsigned socket = 1; socket <= 200; ++socket) {
+    if (socket == 50) boxes.settle(), boxes.split(1, 2);
+    Box& box = boxes[socket < 50 ? 1 : 1 + socket % 2];
+    ports.insert(box.outbound(udp(at("10.0.0.2", socket), kServer)).source());
+  }
+  EXPECT_EQ(ports.size(), 200);
+  boxes.heal(1, 2);
+  boxes.pass(6s);
+  EXPECT_EQ(boxes[1].flows().size(), 200);
+  EXPECT_EQ(boxes[2].flows().size(), 200);
+}
+
 TEST(SharedBlocks, InASplitEachBoxFillsItsOwnHalfOfASubscribersPortsFirst) {
   for (const std::string plan : {"", "deterministic = 10.0.0.0/29\ndeterministic_ports = 64\n"}) {
     Boxes boxes(2, gateway_rules() + "port_block = 64\nmax_ports_per_host = 64\n" + plan);
