@@ -77,8 +77,9 @@ def await_line(box: "subprocess.Popen[str]", words: str) -> None:
 @contextlib.contextmanager
 def running(binary: Path, node: int, flows: int) -> Iterator["subprocess.Popen[str]"]:
     Path(f"{node}.ini").write_text(rules(node, flows))
-    with subprocess.Popen(["timeout", "-s", "KILL", str(10 * PATIENCE), binary, "run", f"{node}.ini"],
-                          stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True) as box:
+    command = ["timeout", "-s", "KILL", str(10 * PATIENCE), str(binary), "run", f"{node}.ini"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT,
+                          text=True) as box:
         try:
             await_line(box, "running as a")
             yield box
@@ -96,7 +97,8 @@ def time_one_copy(binary: Path, flows: int) -> float:
     """From when the new box's workers run until `ready` says yes."""
     with running(binary, 2, flows):
         started = time.monotonic()
-        while subprocess.run([binary, "ready", "--socket", "2.sock"], capture_output=True).returncode:
+        ask = [str(binary), "ready", "--socket", "2.sock"]
+        while subprocess.run(ask, capture_output=True).returncode != 0:
             if time.monotonic() > started + PATIENCE:
                 sys.exit("bench sync: the new box did not become ready")
             time.sleep(0.1)
