@@ -471,6 +471,7 @@ TEST(Findings, AShellReadsEachWordBackAsItWas) {
     const TemporaryFolder folder;
     const std::string quoted = shell_word(word);
     folder.write("script", fmt::format("printf '<%s>' {} > \"$0.out\"", quoted));
+    // NOLINTNEXTLINE(bugprone-command-processor): the shell is what is tested
     ASSERT_EQ(std::system(("bash " + (folder / "script").native()).c_str()), 0);
     EXPECT_EQ(folder.read("script.out"), '<' + word + '>');
     EXPECT_EQ(quoted.find_first_of("\n\x1b\xff"), std::string::npos);
