@@ -106,6 +106,21 @@ TEST(SharedPorts, TheLowerNodeKeepsAPortThatBothHaveGivenOut) {
   }
 }
 
+TEST(SharedPorts, AFinishedFlowLosesAContestedPortEvenOnTheLowerNode) {
+  Boxes boxes(2, kFewPorts);
+  const std::string external = boxes[1].outbound(udp(kA, kServer)).source();
+  boxes.settle();
+  boxes.split(1, 2);
+  boxes.start(1);
+  const std::string resolver = at(kRemote, 53);
+  ASSERT_EQ(boxes[1].outbound(udp(at("10.0.0.9", endpoint(external).port), resolver)).source(),
+            external);
+  boxes[1].inbound(udp(resolver, external));
+  boxes.heal(1, 2);
+  for (unsigned i = 0; i < 8; ++i) boxes.pass(500ms);
+  EXPECT_TRUE(goes(boxes[1].inbound(udp(kServer, external)), kServer, kA));
+}
+
 const std::string kFewBlocks = kFewPorts + "port_block = 8\n" + kShortLives;
 
 TEST(SharedBlocks, ABlockIsWithheldForAllButItsHolderAndRestsOnceThePeerHasLetGo) {

@@ -57,6 +57,8 @@ NodeSet ContestedPorts::poll(Time now, NodeSet connected) {
     for_each_place(*policy, flow.tuple, flow.external, [&](const Place& place, Endpoint user) {
       const auto claim = claims->find(place);
       if (claim == claims->end() || claim->second.user == user) return;
+      // The peer may never hear of such a flow, and so would not give way to it.
+      lost |= flow.standing == Standing::finished || flow.standing == Standing::unproven;
       lost |= flow.peer == kNoNode
                   ? self > claim->second.peer
                   : flow.peer >= claim->second.peer || !connected.contains(flow.peer);
